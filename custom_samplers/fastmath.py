@@ -1,0 +1,73 @@
+"""Elementary functions that vectorise in float64.
+
+XLA's CPU back end evaluates float64 `exp`, `log` and `sin` one element at a time. These are plain
+arithmetic, so it vectorises them, and they stay within a few units in the last place.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# log(2) in two parts; the first has few enough bits that its product with an exponent is exact.
+_LOG2_HIGH = 744261117 / 2**30
+_LOG2_LOW = 8.893134238886677e-10
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, unrolled; the constant term comes first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    power = lax.round(x / math.log(2), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = x - power * _LOG2_HIGH - power * _LOG2_LOW
+    bits = (power.astype(jnp.int32) + _EXPONENT_BIAS).astype(jnp.int64) << _MANTISSA_BITS
+    series = polynomial([1 / math.factorial(k) for k in range(13)], rest)
+    value = series * lax.bitcast_convert_type(bits, jnp.float64)
+    return jnp.where(x < -708, 0.0, jnp.where(x > 709.4, jnp.inf, value))
+
+
+@exp.defjvp
+def _exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = exp(*primals)
+    return value, value * tangents[0]
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    power = (bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(bits - (power << _MANTISSA_BITS), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    artanh = ratio * polynomial([1 / k for k in range(1, 21, 2)], ratio * ratio)
+    value = power.astype(jnp.int32).astype(jnp.float64) * math.log(2) + 2 * artanh
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x))
+    return jnp.where((x > 0) & (x < jnp.inf), value, edge)
+
+
+@log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log(*primals), tangents[0] / primals[0]
+
+
+def unit_circle(turn: Array) -> tuple[Array, Array]:
+    """The cosine and sine of `turn` whole turns, for `turn` between -1/2 and 1/2."""
+    half = math.pi * turn
+    square = half * half
+    cosine = polynomial([(-1) ** k / math.factorial(2 * k) for k in range(11)], square)
+    sine = half * polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)], square)
+    return (cosine - sine) * (cosine + sine), 2 * sine * cosine

@@ -1,0 +1,143 @@
+"""NumPyro's kernel contract, met once for every kernel here."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from custom_samplers.compiling import call_once, is_traced
+from custom_samplers.reading import sites
+from custom_samplers.reading.checks import Faults, raise_first
+from custom_samplers.reading.sites import Program, Site, Values
+from custom_samplers.reading.start import central_value
+from custom_samplers.updates.adaptation import Clock
+
+Plan = TypeVar("Plan")
+Args = tuple[Any, ...]
+Kwargs = Mapping[str, Any] | None
+
+
+class State(NamedTuple):
+    z: Values
+    chain: Any
+    clock: Clock
+    rng_key: Array
+
+
+class ModelKernel(MCMCKernel, Generic[Plan]):
+    """A kernel that reads a model into a plan, which names sites and never holds data."""
+
+    sample_field = "z"
+    default_fields = ("z",)
+
+    def __init__(self, model: Callable[..., Any]) -> None:
+        self.model = model
+        self._plan: Plan | None = None
+
+    @abstractmethod
+    def _read(self, program: Program) -> Plan:
+        """Find the model's structure, or refuse it."""
+
+    @abstractmethod
+    def _direct(self, plan: Plan) -> Collection[str]:
+        """The sites that `z` holds as they are. It holds the others unconstrained."""
+
+    @abstractmethod
+    def _faults(self, program: Program, plan: Plan, z: Values) -> Faults:
+        """Reasons to refuse the model that only its numbers show."""
+
+    @abstractmethod
+    def _start(self, key: Array, program: Program, plan: Plan, z: Values, given: bool) -> Any:
+        """The chain's own state. `given` says whether the user chose `z`."""
+
+    @abstractmethod
+    def _step(self, key: Array, program: Program, plan: Plan, state: State) -> tuple[Values, Any]:
+        """The next values, and the chain's own next state."""
+
+    def _program(self, args: Args, kwargs: Kwargs) -> tuple[Program, Plan]:
+        program = Program(self.model, args, kwargs or {})
+        if self._plan is None:
+            self._plan = self._read(program)
+        return program, self._plan
+
+    def _initial_values(self, key: Array, program: Program, plan: Plan, given: Values) -> Values:
+        def choose(site: Site) -> Array:
+            if site["name"] in given:
+                return biject_to(site["fn"].support)(given[site["name"]])
+            return central_value(site)
+
+        trace = program.run(choose, key)
+        if unknown := given.keys() - trace.keys():
+            raise ValueError(f"init_params names {min(unknown)!r}, which is no site of the model.")
+        direct = self._direct(plan)
+        return {name: sites.stored(s, direct) for name, s in trace.items() if sites.is_latent(s)}
+
+    def check(self, model_args: Args, model_kwargs: Kwargs = None) -> None:
+        """Raise `UnsupportedModel` unless this kernel is right for the model on these data.
+
+        `init` calls this. Data that are themselves being traced get the structural checks only.
+        """
+        self._plan = None
+        self._program(model_args, model_kwargs)
+        if is_traced((model_args, model_kwargs)):
+            return
+
+        def faults(args: Args, kwargs: Kwargs) -> Faults:
+            program, plan = self._program(args, kwargs)
+            z = self._initial_values(jax.random.key(0), program, plan, {})
+            return self._faults(program, plan, z)
+
+        raise_first(jax.device_get(call_once(faults, model_args, model_kwargs)))
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Values | None,
+        model_args: Args,
+        model_kwargs: Kwargs,
+    ) -> State:
+        self.check(model_args, model_kwargs)
+
+        def one(key: Array, given: Values, args: Args, kwargs: Kwargs) -> State:
+            program, plan = self._program(args, kwargs)
+            value_key, chain_key, key = jax.random.split(key, 3)
+            z = self._initial_values(value_key, program, plan, given)
+            clock = Clock(jnp.array(0, jnp.int32), jnp.array(num_warmup, jnp.int32))
+            return State(z, self._start(chain_key, program, plan, z, bool(given)), clock, key)
+
+        def every(keys: Array, given: Values, args: Args, kwargs: Kwargs) -> State:
+            return jax.vmap(lambda key, given: one(key, given, args, kwargs))(keys, given)
+
+        start = one if is_prng_key(rng_key) else every
+        return call_once(start, rng_key, init_params or {}, model_args, model_kwargs)
+
+    def sample(self, state: State, model_args: Args, model_kwargs: Kwargs) -> State:
+        program, plan = self._program(model_args, model_kwargs)
+
+        def one(state: State) -> State:
+            key, step_key = jax.random.split(state.rng_key)
+            z, chain = self._step(step_key, program, plan, state)
+            return State(z, chain, state.clock._replace(step=state.clock.step + 1), key)
+
+        if is_prng_key(state.rng_key):
+            return one(state)
+        # One clock for all chains, or `vmap` would run warm-up's branches on every step.
+        clock = jax.tree.map(lambda part: part[0], state.clock)
+        return jax.vmap(lambda each: one(each._replace(clock=clock)))(state)
+
+    def postprocess_fn(self, model_args: Args, model_kwargs: Kwargs) -> Callable[[Values], Values]:
+        program, plan = self._program(model_args, model_kwargs)
+
+        def constrain(z: Values) -> Values:
+            trace = program.at(z, self._direct(plan))
+            kept = (name for name, s in trace.items() if name in z or s["type"] == "deterministic")
+            return {name: trace[name]["value"] for name in kept}
+
+        return constrain

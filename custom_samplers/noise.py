@@ -1,0 +1,93 @@
+"""All the random numbers of one sweep, from one call to the generator.
+
+Each call to `jax.random` costs 0.3 to 2 s to compile on a CPU, and a sweep makes dozens. Updates
+therefore take a `Noise` in place of a key. Draw from it outside `lax` loops: a draw traced inside
+a loop's body would repeat on every pass.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from custom_samplers import fastmath
+
+Result = TypeVar("Result")
+Shape = tuple[int, ...]
+
+# A candidate is accepted with probability over 0.95, so all of them fail less than once in 10^10.
+_GAMMA_CANDIDATES = 8
+
+
+class _Pool:
+    """Hands out consecutive slices of `values`. With none, it only counts what is asked for."""
+
+    def __init__(self, values: Array | None = None) -> None:
+        self.values = values
+        self.used = 0
+
+    def take(self, shape: Shape) -> Array:
+        start, self.used = self.used, self.used + math.prod(shape)
+        if self.values is None:
+            return jnp.full(shape, 0.5, float)
+        return self.values[start : self.used].reshape(shape)
+
+
+class Noise:
+    """Independent random draws, each used once."""
+
+    def __init__(self, key: Array, uniforms: _Pool, normals: _Pool) -> None:
+        self._key, self._uniforms, self._normals = key, uniforms, normals
+
+    def key(self) -> Array:
+        """A fresh key, for code that samples a NumPyro distribution."""
+        self._key, key = jax.random.split(self._key)
+        return key
+
+    def uniform(self, shape: Shape = ()) -> Array:
+        """Strictly between 0 and 1."""
+        return self._uniforms.take(shape)
+
+    def normal(self, shape: Shape = ()) -> Array:
+        return self._normals.take(shape)
+
+    def exponential(self, shape: Shape = ()) -> Array:
+        return -fastmath.log(self.uniform(shape))
+
+    def log_gamma(self, concentration: Array) -> Array:
+        """Logs of unit-rate Gamma draws (Marsaglia and Tsang 2000), safe for tiny shapes."""
+        shape = (_GAMMA_CANDIDATES, *concentration.shape)
+        centre = concentration + 2 / 3
+        normal = self.normal(shape)
+        root = 1 + normal / jnp.sqrt(9 * centre)
+        log_cube = 3 * fastmath.log(root)
+        accepted = -self.exponential(shape) < normal**2 / 2 + centre * (1 - root**3 + log_cube)
+        first = jnp.zeros_like(centre)
+        for candidate in range(_GAMMA_CANDIDATES):
+            first = jnp.where(accepted[candidate], log_cube[candidate], first)
+        # That is a Gamma with its shape one too large; the last term takes the one away.
+        return fastmath.log(centre) + first - self.exponential(concentration.shape) / concentration
+
+    def categorical(self, weights: Array) -> Array:
+        """One index for each row of `weights`, which need not sum to one."""
+        size = weights.shape[-1]
+        running = weights @ jnp.triu(jnp.ones((size, size), weights.dtype))
+        threshold = self.uniform(weights.shape[:-1]) * running[..., -1]
+        return jnp.sum(running < threshold[..., None], axis=-1, dtype=jnp.int32)
+
+
+def with_noise(key: Array, update: Callable[[Noise], Result]) -> Result:
+    """Run `update` on fresh noise. It is traced twice, first to count what it draws."""
+    uniforms, normals = _Pool(), _Pool()
+    jax.eval_shape(lambda key: update(Noise(key, uniforms, normals)), key)
+    pairs = (normals.used + 1) // 2
+    pool_key, spare_key = jax.random.split(key)
+    pool = jax.random.uniform(pool_key, (2 * pairs + uniforms.used,))
+    pool += jnp.finfo(pool.dtype).eps / 2
+    radius = jnp.sqrt(-2 * fastmath.log(pool[:pairs]))
+    cosine, sine = fastmath.unit_circle(pool[pairs : 2 * pairs] - 0.5)
+    box_muller = jnp.concatenate([radius * cosine, radius * sine])
+    return update(Noise(spare_key, _Pool(pool[2 * pairs :]), _Pool(box_muller)))

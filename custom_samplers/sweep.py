@@ -1,0 +1,175 @@
+"""One Gibbs sweep of a hierarchical model: people, then shared sites, then populations."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from custom_samplers import linalg
+from custom_samplers.noise import Noise, with_noise
+from custom_samplers.reading.sites import Values
+from custom_samplers.reading.structure import Population
+from custom_samplers.reading.target import Target, members
+from custom_samplers.updates import classes, conjugate, neal, people, shared, sticks
+from custom_samplers.updates.adaptation import Clock
+from custom_samplers.updates.hamiltonian import select
+
+_STARTING_CLASSES = 10
+
+
+class Options(NamedTuple):
+    random_walk: bool
+    algorithm7: bool
+
+
+class Curvature(NamedTuple):
+    """Running means, over warm-up, of minus the Hessian's blocks."""
+
+    own: Float[Array, "person size size"] | None
+    prior: Float[Array, "person size size"] | None
+    shared: shared.SharedCurvature | None
+
+
+class Preconditioner(NamedTuple):
+    curvature: Float[Array, "person size size"]  # of each person's own density
+    root: Float[Array, "person size size"]  # whitens that plus the populations' precision
+
+
+class Chain(NamedTuple):
+    """What a chain carries from sweep to sweep besides the model's sites."""
+
+    labels: Values
+    people: people.PeopleState | None
+    shared: shared.SharedState | None
+    preconditioner: Preconditioner | None
+    curvature: Curvature
+
+
+def init(noise: Noise, target: Target, z: Values, scatter_labels: bool) -> Chain:
+    """With `scatter_labels`, people start in random classes, since merging is the easier way."""
+    trace = target.trace(z)
+    labels = {}
+    for mixture in target.structure.mixtures:
+        site = trace[mixture.site]
+        if scatter_labels:
+            count = min(_STARTING_CLASSES, len(z[mixture.classes[0]]))
+            labels[mixture.site] = noise.categorical(jnp.ones((len(members(site)), count)))
+        else:
+            labels[mixture.site] = classes.draw_labels(noise, site)
+    state, measured = shared.init(target, z) if target.structure.shared else (None, None)
+    if not target.structure.personal:
+        return Chain(labels, None, state, None, Curvature(None, None, measured))
+    point = people.evaluate(target.own_density(z), target.position(z))
+    identity = jnp.tile(jnp.eye(target.size), (target.people, 1, 1))
+    return Chain(
+        labels,
+        people.init(noise, point),
+        state,
+        Preconditioner(identity, identity),
+        Curvature(identity, identity, measured),
+    )
+
+
+def reevaluate(target: Target, z: Values, chain: Chain) -> Chain:
+    """Bring the carried likelihood up to date after the data have changed."""
+    if chain.people is None:
+        return chain
+    point = people.evaluate(target.own_density(z), target.position(z))
+    return chain._replace(people=chain.people._replace(point=point))
+
+
+def _measure_curvature(target: Target, z: Values, chain: Chain, weight: Array) -> Chain:
+    own = prior = None
+    if chain.people:
+        own = people.curvature(target.own_density(z), target.position(z))
+        prior = target.person_prior(z, chain.labels)[1]
+    newest = Curvature(own, prior, chain.shared and shared.curvature(target, z, chain.labels))
+    mean = jax.tree.map(
+        lambda old, new: jnp.where(jnp.isfinite(new), old + weight * (new - old), old),
+        chain.curvature,
+        newest,
+    )
+    chain, personal = chain._replace(curvature=mean), None
+    if chain.people:
+        # A person's own curvature can be zero along a term, which would leave it with no unit.
+        floor = jnp.eye(target.size) * jnp.finfo(float).eps ** 0.5 * mean.prior
+        # One at a time: batched LAPACK can deadlock a CPU that runs several chains.
+        own = lax.map(linalg.nearest_positive, mean.own + floor)
+        personal = own + mean.prior
+        chain = chain._replace(preconditioner=Preconditioner(own, linalg.whitener(personal)))
+    if chain.shared:
+        chain = chain._replace(shared=shared.retune(chain.shared, mean.shared, personal))
+    return chain
+
+
+def _update_people(
+    noise: Noise, target: Target, z: Values, chain: Chain, clock: Clock, options: Options
+) -> tuple[Values, Chain]:
+    assert chain.people and chain.preconditioner
+    prior = people.Prior(*target.person_prior(z, chain.labels))
+    own, root = chain.preconditioner
+    if options.random_walk:
+        # The proposal has the population's covariance, wherever there is a population.
+        free = target.outside_populations()
+        root = linalg.whitener(prior.precision + own * jnp.outer(free, free))
+    elif chain.labels:
+        # A person's prior precision changes with their class.
+        root = linalg.whitener(prior.precision + own)
+    step = people.random_walk_step if options.random_walk else people.gradient_step
+    state = step(noise, chain.people, target.own_density(z), prior, root, clock)
+    return target.with_position(z, state.point.position), chain._replace(people=state)
+
+
+def _update_mixture(
+    noise: Noise, target: Target, z: Values, mixture: Population, labels: Array, options: Options
+) -> tuple[Values, Array]:
+    if options.algorithm7:
+        z, labels = neal.update_labels(noise, target, z, mixture, labels)
+    else:
+        labels = classes.draw_labels(noise, target.trace(z)[mixture.site])
+    z = classes.update_classes(noise, target, z, mixture, labels)
+    return sticks.update_sticks(noise, target.trace(z), z, mixture, labels, not options.algorithm7)
+
+
+def _update_populations(
+    noise: Noise, target: Target, z: Values, labels: Values, options: Options
+) -> tuple[Values, Values]:
+    labels = dict(labels)
+    for population in target.structure.populations:
+        if population.sticks:
+            z, labels[population.site] = _update_mixture(
+                noise, target, z, population, labels[population.site], options
+            )
+        else:
+            z = conjugate.update_population(noise, target, z, population)
+    return z, labels
+
+
+def step(
+    key: Array, target: Target, z: Values, chain: Chain, clock: Clock, options: Options
+) -> tuple[Values, Chain]:
+    def measure(zero: Array, chain: Chain) -> Chain:
+        # Adding the loop's counter keeps XLA from hoisting the work out, onto every sweep.
+        tied = jax.tree.map(lambda value: value + zero, z)
+        return _measure_curvature(target, tied, chain, clock.curvature_weight)
+
+    if chain.people or chain.shared:
+        # A loop of one pass or none, since `lax.cond` would copy the whole state every time.
+        chain = lax.fori_loop(0, clock.measures_curvature.astype(jnp.int32), measure, chain)
+
+    def sweep(noise: Noise, z: Values, chain: Chain) -> tuple[Values, Chain]:
+        if chain.people:
+            z, chain = _update_people(noise, target, z, chain, clock, options)
+        waiting = z, chain
+        if chain.shared:
+            state, z, point = shared.step(noise, chain.shared, target, z, chain.labels, clock)
+            chain = chain._replace(shared=state)
+            if chain.people and point:
+                chain = chain._replace(people=chain.people._replace(point=point))
+        z, labels = _update_populations(noise, target, z, chain.labels, options)
+        updated = z, chain._replace(labels=labels)
+        return select(clock.settling, waiting, updated) if chain.people else updated
+
+    return with_noise(key, lambda noise: sweep(noise, z, chain))

@@ -1,0 +1,1 @@
+"""Pure update functions. Each leaves its conditional distribution invariant."""

@@ -1,0 +1,37 @@
+"""The warm-up schedule, and step-size tuning."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Clock(NamedTuple):
+    step: Array
+    warmup: Array
+
+    @property
+    def measures_curvature(self) -> Array:
+        """At square-numbered steps, often at first; the last fifth tunes step sizes alone."""
+        is_square = jnp.round(jnp.sqrt(self.step)) ** 2 == self.step
+        return is_square & (self.step < 0.8 * self.warmup)
+
+    @property
+    def curvature_weight(self) -> Array:
+        """The newest measurement's share of a running mean that forgets the start."""
+        return 3 / (3 + jnp.sqrt(self.step.astype(float)))
+
+    @property
+    def settling(self) -> Array:
+        """People start at one point. Their population waits for them to spread, or collapses."""
+        return self.step < jnp.minimum(self.warmup // 10, 30)
+
+    def tune(self, step_size: Array, acceptance: Array, target: float) -> Array:
+        """One Robbins-Monro step, during warm-up only."""
+        rate = jnp.where(self.step < self.warmup, 4 * (self.step + 5.0) ** -0.7, 0)
+        return step_size * jnp.exp(rate * (acceptance - target)).astype(step_size.dtype)
+
+
+def acceptance_probability(log_ratio: Array) -> Array:
+    """A proposal whose density is not a number is rejected."""
+    return jnp.where(jnp.isfinite(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)

@@ -1,0 +1,108 @@
+"""The arrays that a choice model takes.
+
+Tasks are packed into strips of one length. A strip belongs to one person, and a long history
+takes several, so it does not pad everyone else's. Arrays are shown as (strip, task, alt) and
+stored as (strip, alt, task), so that a CPU vectorises along the tasks.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.tree_util import register_dataclass
+from jaxtyping import Bool, Float, Int
+
+from zoo.errors import require_choice
+
+Cells = Float[Array, "#strip #task alt"]
+
+
+def static() -> Any:
+    return field(metadata={"static": True})
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Terms:
+    """A group of covariates. `terms["price"]` is one of them."""
+
+    blocks: tuple[Float[Array, "#strip term alt #task"], ...]
+    scale: Float[Array, " term"]  # the spread within choice sets
+    names: tuple[str, ...] = static()
+
+    def __getitem__(self, name: str) -> Cells:
+        require_choice("term", name, self.names)
+        columns = [block[:, k] for block in self.blocks for k in range(block.shape[1])]
+        return jnp.asarray(columns[self.names.index(name)]).mT
+
+    def times(self, coefficients: Float[Array, "#strip term"]) -> Cells:
+        total, start = jnp.zeros(()), 0
+        for block in self.blocks:
+            strips, terms, *cells = block.shape
+            own, start = coefficients[:, start : start + terms], start + terms
+            flat = block.reshape(strips, terms, -1)
+            if strips == 1:
+                product = own @ flat[0]
+            else:
+                product = jnp.einsum("stc,st->sc", flat, jnp.broadcast_to(own, (strips, terms)))
+            total += product.reshape(-1, *cells)
+        return total.mT
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Traits:
+    """People's traits, less their means."""
+
+    values: Float[Array, "person trait"]
+    scale: Float[Array, " trait"]
+    names: tuple[str, ...] = static()
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class ChoiceDesign:
+    terms: dict[str, Terms]
+    traits: Traits | None
+    _counts: Float[Array, "strip alt task"]
+    _available: Bool[Array, "strip alt task"] | None
+    _weights: Float[Array, "strip task"] | None
+    _owner: Int[Array, " strip"] | None  # None if each person has one strip
+    ids: tuple[Any, ...] = static()
+    id_name: str = static()
+
+    @property
+    def people(self) -> int:
+        return len(self.ids)
+
+    @property
+    def counts(self) -> Cells:
+        return self._counts.mT
+
+    @property
+    def available(self) -> Bool[Array, "strip task alt"] | None:
+        """False also for padding. None if every cell is real."""
+        return None if self._available is None else self._available.mT
+
+    def spread(self, values: Float[Array, "person *rest"]) -> Float[Array, "strip *rest"]:
+        """Each strip's row of a value that has one row a person."""
+        return values if self._owner is None else values[self._owner]
+
+    def utility(self, group: str, coefficients: Float[Array, "*person term"]) -> Cells:
+        """A group's terms times coefficients: one vector for everyone, or one row a person."""
+        rows = coefficients[None] if coefficients.ndim == 1 else self.spread(coefficients)
+        return jnp.broadcast_to(self.terms[group].times(rows), self.counts.shape)
+
+    def observe(self, distribution: dist.Distribution, name: str = "choice") -> None:
+        """Observe the counts, weighted, under a distribution of each task or of each cell."""
+        if not distribution.event_shape:
+            if self.available is not None:
+                distribution = distribution.mask(self.available)
+            distribution = distribution.expand(self.counts.shape).to_event(1)
+        elif self.available is not None:
+            distribution = distribution.mask(self.available.any(-1))
+        with numpyro.handlers.scale(scale=1.0 if self._weights is None else self._weights):
+            numpyro.sample(name, distribution, obs=self.counts, infer={"person": self._owner})

@@ -1,0 +1,49 @@
+"""Refusing terms that the data cannot tell apart, which a prior would otherwise hide."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from zoo.data.formulas import Columns
+from zoo.data.panel import Panel
+from zoo.errors import InputError, listing
+
+_ROUNDING = 1e-11
+
+
+def within_tasks(panel: Panel, values: np.ndarray) -> np.ndarray:
+    """Each column less its mean in the task: all that a choice depends on."""
+    sizes = np.maximum(panel.set_sizes, 1)
+    means = [np.bincount(panel.task, column, len(sizes)) / sizes for column in values.T]
+    return values - np.column_stack(means)[panel.task]
+
+
+def spread(names: Sequence[str], values: np.ndarray, centred: np.ndarray, scope: str) -> np.ndarray:
+    """The root mean square of each `centred` column. None may be constant over the `scope`."""
+    scale = np.sqrt(np.mean(centred**2, axis=0))
+    for name, size, level in zip(names, scale, np.abs(values).max(axis=0), strict=True):
+        if size <= _ROUNDING * level:
+            raise InputError(
+                f"The term {name!r} is constant {scope}, so the data say nothing about its "
+                "coefficient. Remove it or, for a person's trait, make it per-alternative or a shift."
+            )
+    return scale
+
+
+def refuse_collinear(names: Sequence[str], standardised: np.ndarray) -> None:
+    eigenvalues, vectors = np.linalg.eigh(standardised.T @ standardised / len(standardised))
+    if eigenvalues[0] < _ROUNDING:
+        involved = [name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 1e-4]
+        raise InputError(
+            f"These terms are collinear, so their coefficients cannot be told apart: "
+            f"{listing(involved)}. Remove one."
+        )
+
+
+def check_choice_terms(panel: Panel, parts: Sequence[Columns]) -> None:
+    names = [name for part in parts for name in part.names]
+    if not names:
+        raise InputError("The model has no terms. Give it a formula, or constants.")
+    values = np.hstack([part.values for part in parts])
+    centred = within_tasks(panel, values)
+    refuse_collinear(names, centred / spread(names, values, centred, "within every choice set"))

@@ -1,0 +1,99 @@
+"""From a panel and its terms to a design."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from zoo.data import identification
+from zoo.data.design import ChoiceDesign, Terms, Traits
+from zoo.data.formulas import Columns, person_traits
+from zoo.data.panel import Panel
+
+# What a strip costs beyond its cells, in tasks.
+_STRIP_OVERHEAD = 3
+
+
+def _strip_length(tasks_by_person: np.ndarray) -> int:
+    lengths, people = np.unique(tasks_by_person, return_counts=True)
+    candidates = np.union1d(lengths, np.arange(1, min(lengths[-1], 64)))
+    costs = [np.ceil(lengths / length) @ people * (length + _STRIP_OVERHEAD) for length in candidates]
+    return int(candidates[np.argmin(costs)])
+
+
+def _rank_in_group(sizes: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Each entry's position in its group, for entries sorted by group."""
+    return np.arange(len(group)) - (np.cumsum(sizes) - sizes)[group]
+
+
+class _Grid:
+    """Where each row of a panel goes among (strip, alt, task)."""
+
+    def __init__(self, panel: Panel) -> None:
+        tasks = np.bincount(panel.task_person)
+        length = _strip_length(tasks)
+        strips = -(-tasks // length)
+        rank = _rank_in_group(tasks, panel.task_person)
+        self.task_strip = (np.cumsum(strips) - strips)[panel.task_person] + rank // length
+        self.task_slot = rank % length
+        self.owner = np.repeat(np.arange(len(tasks)), strips) if strips.max() > 1 else None
+
+        # With many labels and small choice sets, a slot for each label would be mostly empty.
+        largest = panel.set_sizes.max()
+        self.aligned = len(panel.alternatives) <= 1.5 * largest
+        slot = panel.alternative if self.aligned else _rank_in_group(panel.set_sizes, panel.task)
+        self.shape = (strips.sum(), len(panel.alternatives) if self.aligned else largest, length)
+        self._index = (self.task_strip[panel.task], slot, self.task_slot[panel.task])
+
+    def cells(self, values: np.ndarray, padding: Any) -> Any:
+        grid = np.full(self.shape, padding, values.dtype)
+        grid[self._index] = values
+        return grid
+
+    def block(self, columns: Columns) -> Any:
+        if self.aligned and columns.by_alternative is not None:
+            return columns.by_alternative.T[None, :, :, None].copy()
+        # Padding repeats a real value, so that a nonlinear utility stays finite there too.
+        return np.stack([self.cells(x, x[np.argmax(x != 0)]) for x in columns.values.T], axis=1)
+
+
+def _traits(panel: Panel, formula: str) -> Traits:
+    traits = person_traits(panel, formula)
+    centred: Any = traits.values - traits.values.mean(axis=0)
+    scale: Any = identification.spread(traits.names, traits.values, centred, "over people")
+    identification.refuse_collinear(traits.names, centred / scale)
+    return Traits(centred, scale, traits.names)
+
+
+def pack(panel: Panel, groups: Mapping[str, Sequence[Columns]], shift: str | None) -> ChoiceDesign:
+    grid = _Grid(panel)
+    terms = {}
+    for group, parts in groups.items():
+        if parts:
+            values = np.hstack([part.values for part in parts])
+            # A term that is constant within tasks can still matter to a user's own model.
+            scale = np.sqrt(np.mean(identification.within_tasks(panel, values) ** 2, axis=0))
+            scale = np.where(scale > 1e-11 * np.abs(values).max(axis=0), scale, values.std(axis=0))
+            terms[group] = Terms(
+                tuple(grid.block(part) for part in parts),
+                np.where(scale > 0, scale, 1.0),  # type: ignore[arg-type]
+                tuple(name for part in parts for name in part.names),
+            )
+
+    counts, real, weights = panel.counts, np.ones(len(panel.task), bool), None
+    if panel.weights is not None:
+        # NumPyro's scale must be positive, so a task of no weight becomes padding.
+        real = panel.weights[panel.task] > 0
+        weights = np.ones((grid.shape[0], grid.shape[2]))
+        weights[grid.task_strip, grid.task_slot] = np.where(panel.weights > 0, panel.weights, 1)
+    available = grid.cells(real, False)
+    return ChoiceDesign(
+        terms,
+        _traits(panel, shift) if shift else None,
+        grid.cells(counts * real, 0),
+        None if available.all() else available,
+        weights,  # type: ignore[arg-type]
+        grid.owner,  # type: ignore[arg-type]
+        panel.people,
+        panel.person_name,
+    )

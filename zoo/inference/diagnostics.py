@@ -1,0 +1,88 @@
+"""The summary table, and whether a run can be trusted."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from zoo.errors import listing
+
+COLUMNS = ["mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat"]
+QUANTILES = [0.05, 0.5, 0.95]
+R_HAT_LIMIT = 1.01
+ENOUGH_ESS = 400
+
+
+def import_arviz() -> Any:
+    """Late, since it takes two seconds; and without version 0.23's notice of version 1."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def _statistic(draws: np.ndarray, name: str, method: str, constant: float, **options: Any) -> np.ndarray:
+    """An ArviZ diagnostic for each parameter, or `constant` for one that is the same throughout."""
+    if len(draws) == 1 and name == "rhat":
+        half = draws.shape[1] // 2
+        draws = np.concatenate([draws[:, :half], draws[:, -half:]])
+    dataset = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        values = getattr(import_arviz(), name)(dataset, method=method, **options)["x"].to_numpy()
+    return np.where(np.ptp(draws, axis=(0, 1)) == 0, constant, values)
+
+
+def mixing(draws: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+    """Bulk ESS and rank-normalised R-hat, from (chain, draw, parameter)."""
+    columns = {
+        "ess_bulk": _statistic(draws, "ess", "bulk", draws[..., :1].size),
+        "r_hat": _statistic(draws, "rhat", "rank", 1.0),
+    }
+    return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+
+
+def summarise(draws: np.ndarray, mixed: pd.DataFrame) -> pd.DataFrame:
+    pooled = draws.reshape(-1, draws.shape[-1])
+    table = mixed.assign(
+        mean=pooled.mean(axis=0),
+        sd=pooled.std(axis=0, ddof=1),
+        mcse=_statistic(draws, "mcse", "mean", 0.0),
+        ess_tail=_statistic(draws, "ess", "tail", len(pooled), prob=(0.05, 0.95)),
+    )
+    table[["q5", "q50", "q95"]] = np.quantile(pooled, QUANTILES, axis=0).T
+    return table[COLUMNS]
+
+
+def shortfall(mixed: pd.DataFrame, ess: float) -> float:
+    """About how many times longer the run must be. At most 1 once it has converged."""
+    by_r_hat = (mixed["r_hat"] - 1) / (R_HAT_LIMIT - 1)
+    return float(np.max([ess / mixed["ess_bulk"], by_r_hat]))
+
+
+def mixing_problems(mixed: pd.DataFrame, ess: float) -> list[str]:
+    def worst_first(column: pd.Series, spec: str) -> str:
+        return listing((f"{name} ({value:{spec}})" for name, value in column.items()), 8)
+
+    broken = mixed.index[mixed.isna().any(axis=1)]
+    disagree = mixed["r_hat"][mixed["r_hat"] > R_HAT_LIMIT].sort_values(ascending=False)
+    few = mixed["ess_bulk"][mixed["ess_bulk"] < ess].sort_values()
+    problems = []
+    if len(broken):
+        problems.append(
+            f"Not converged: the draws of {listing(broken)} are not finite, or never moved. "
+            "Check the model for overflow, or try the default prior."
+        )
+    findings = [f"R-hat is over {R_HAT_LIMIT} for {worst_first(disagree, '.3f')}"] * (len(disagree) > 0)
+    findings += [f"bulk ESS is under {ess:g} for {worst_first(few, '.0f')}"] * (len(few) > 0)
+    if findings:
+        problems.append(
+            f"Not converged: {'; '.join(findings)}. Run longer, with --until-ess {ess:g}, a larger "
+            "--thin or more --warmup (until_ess, thin and warmup in Python). If that does not "
+            "help, use fewer random terms or a tighter prior."
+        )
+    return problems

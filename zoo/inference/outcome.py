@@ -1,0 +1,32 @@
+"""What a driver hands back, before it is labelled."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self.seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[phase] += time.perf_counter() - start
+
+
+@dataclass(frozen=True)
+class Outcome:
+    draws: np.ndarray  # (chain, draw, row of the summary)
+    summary: pd.DataFrame
+    state_draws: list[int]  # the draws at which every latent site was kept
+    states: dict[str, np.ndarray]  # (chain, kept draw, ...)
+    people: np.ndarray  # (mean or sd, person, term)
+    problems: list[str]
+    facts: dict[str, Any]

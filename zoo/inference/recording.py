@@ -1,0 +1,120 @@
+"""What is kept of each draw, and under which names."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from custom_samplers.noise import with_noise
+from custom_samplers.reading import sites, structure
+from custom_samplers.reading.sites import Program, Site, Trace, Values
+from custom_samplers.updates.classes import class_sizes, draw_labels
+from zoo.errors import InputError
+
+_LEADING_ROWS = ("coef", "mean", "sd", "corr", "variance")
+# Far from the counters with which a kernel splits the same key.
+_KEY_OFFSET = 2**30
+
+
+class Record(NamedTuple):
+    parameters: Array  # one entry a row of the summary
+    people: Array  # (person, term)
+    last_class_used: Array  # by any mixture
+
+
+def _index_labels(shape: tuple[int, ...]) -> list[str | None]:
+    return [",".join(map(str, index)) or None for index in np.ndindex(shape)]
+
+
+def person_position(site: Site) -> int | None:
+    """The axis of the site's value that runs over people, if one does."""
+    shape = jnp.shape(site["value"])
+    for frame in site.get("cond_indep_stack", ()):
+        if frame.name == sites.PLATE and site["type"] == "sample":
+            return len(shape) - site["fn"].event_dim + frame.dim
+        if frame.name == sites.PLATE and frame.size in shape:
+            return shape.index(frame.size)
+    return None
+
+
+def _by_person(site: Site) -> Array:
+    value = jnp.moveaxis(site["value"], person_position(site) or 0, 0)
+    return value.reshape(len(value), -1)
+
+
+class Recorder:
+    """Reads a model's annotations: which sites are summarised, and their labels."""
+
+    def __init__(self, model: Callable[..., Any], design: Any) -> None:
+        self._model = model
+        program = Program(model, (design,), {})
+        trace = program.prototype()
+        self.latent = [name for name, site in trace.items() if sites.is_latent(site)]
+        self.mixtures = [
+            name
+            for name, site in trace.items()
+            if structure.is_normal_mixture(site) and sites.person_axis(site) is not None
+        ]
+        self.site_labels = {name: trace[name]["infer"].get("labels") for name in self.latent}
+        self.person_axes = {name: person_position(trace[name]) for name in self.latent}
+        unidentified = structure.mixture_parameters(program, self.mixtures)
+
+        self._shared: list[str] = []
+        self._personal: list[str] = []
+        self.terms: list[str] = []
+        self.people = 0
+        rows: list[tuple[str, str | None]] = []
+        for name, site in trace.items():
+            notes = site.get("infer", {})
+            row = notes.get("row", None if name in unidentified else name)
+            if row is None or not (name in self.latent or site["type"] == "deterministic"):
+                continue
+            shape = jnp.shape(site["value"])
+            if (axis := person_position(site)) is not None:
+                self._personal.append(name)
+                self.people = shape[axis]
+                width = int(np.prod(shape)) // shape[axis]
+                generic = [f"{name}[{k}]" for k in range(width)] if width > 1 else [name]
+                self.terms += notes.get("labels") or generic
+            else:
+                self._shared.append(name)
+                rows += [(row, label) for label in notes.get("labels") or _index_labels(shape)]
+        rows += [("clusters", name if len(self.mixtures) > 1 else None) for name in self.mixtures]
+
+        kinds = list(dict.fromkeys([*_LEADING_ROWS, *(row for row, _ in rows)]))
+        self._order = np.argsort([kinds.index(row) for row, _ in rows], kind="stable")
+        self.rows = [rows[position] for position in self._order]
+        self.names = [row if label is None else f"{row}[{label}]" for row, label in self.rows]
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise InputError(f"Two sites report {repeated[0]!r}. Rename a term or a site.")
+
+    def trace(self, design: Any, values: Values) -> Trace:
+        return Program(self._model, (design,), {}).at(values, direct=self.latent)
+
+    def parameters(self, trace: Trace, extra: Sequence[Array] = ()) -> Array:
+        parts = [jnp.ravel(trace[name]["value"]) for name in self._shared]
+        return jnp.concatenate([jnp.zeros(0), *parts, *extra])[self._order]
+
+    def record(self, key: Array, design: Any, values: Values) -> Record:
+        trace = self.trace(design, values)
+        # Labels are drawn here, from their conditional, so that every sampler has the same.
+        sizes = [
+            class_sizes(
+                with_noise(jax.random.fold_in(key, _KEY_OFFSET + index), partial(draw_labels, site=trace[name])),
+                sites.core(trace[name]["fn"]).mixture_size,
+            )
+            for index, name in enumerate(self.mixtures)
+        ]
+        people = [_by_person(trace[name]) for name in self._personal]
+        return Record(
+            self.parameters(trace, [jnp.sum(size > 0, keepdims=True) for size in sizes]),
+            jnp.concatenate(people, axis=1) if people else jnp.zeros((0, 0)),
+            jnp.any(jnp.array([size[-1] > 0 for size in sizes], bool)),
+        )
+
+

@@ -1,0 +1,161 @@
+"""The result of a fit, in memory and on disk."""
+
+import json
+import os
+import tempfile
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from zoo.errors import InputError, require_choice
+from zoo.inference.diagnostics import import_arviz
+from zoo.inference.outcome import Outcome
+from zoo.inference.recording import Recorder
+
+FORMAT = 1
+FILES = ("summary.csv", "people.csv", "posterior.nc", "run.json")
+
+Folder = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """A fitted model. `run` is what run.json holds."""
+
+    _groups: dict[str, xr.Dataset]
+    run: dict[str, Any]
+
+    @property
+    def converged(self) -> bool:
+        return not self.problems
+
+    @property
+    def problems(self) -> list[str]:
+        """Why the run cannot be trusted, with what to try. Empty if it can."""
+        return list(self.run["problems"])
+
+    def summary(self) -> pd.DataFrame:
+        """One row a parameter: identified quantities only, in the data's units."""
+        return self._groups["summary"]["value"].to_pandas().rename_axis(columns=None).copy()
+
+    def people(self, statistic: str = "mean") -> pd.DataFrame:
+        """Each person's posterior "mean" or "sd" of each random term."""
+        require_choice("statistic", statistic, ("mean", "sd"))
+        people = self._groups["people"]
+        table = people[statistic].to_pandas().copy()
+        return table.rename_axis(index=people.attrs["id_name"], columns=None)
+
+    def to_arviz(self) -> Any:
+        """The summary's draws as `posterior`, and every latent site, thinned, as `states`."""
+        groups = {name: self._groups[name].copy() for name in ("posterior", "states")}
+        arviz = import_arviz()
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**groups)
+        return xr.DataTree.from_dict(groups)
+
+    def save(self, folder: Folder, *, force: bool = False) -> None:
+        """Write the run to `folder`. An earlier run there is replaced only with `force`."""
+        target = claim(folder, force)
+        with tempfile.TemporaryDirectory(dir=target) as scratch:
+            staged = Path(scratch)
+            self.summary().to_csv(staged / "summary.csv")
+            self.people().to_csv(staged / "people.csv")
+            xr.DataTree.from_dict(self._groups).to_netcdf(staged / "posterior.nc", engine="h5netcdf")
+            (staged / "run.json").write_text(json.dumps(self.run, indent=2) + "\n", "utf-8")
+            for name in FILES:
+                (staged / name).replace(target / name)
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "not converged"
+        return f"Fit({self.run['model']}, {self.run['sampler']}, {verdict})"
+
+
+def claim(folder: Folder, force: bool) -> Path:
+    """Make sure that a run can be saved in `folder`."""
+    target = Path(folder)
+    if not force and any((target / name).exists() for name in FILES):
+        raise InputError(f"{target} already holds a run. Choose another folder, or use --force (force=True).")
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=target).close()
+    except OSError as error:
+        raise InputError(f"Cannot write to the folder {target}: {error.strerror}.") from None
+    return target
+
+
+def load(folder: Folder) -> Fit:
+    """Open a saved run. This runs no code from the folder."""
+    source = Path(folder)
+    try:
+        run = json.loads((source / "run.json").read_text("utf-8"))
+        if run["format"] > FORMAT:
+            raise InputError(f"{source} was saved by a later choicezoo. Upgrade to open it.")
+        with xr.open_datatree(source / "posterior.nc", engine="h5netcdf") as tree:
+            groups = {name: tree[name].to_dataset().load() for name in _GROUPS}
+    except (OSError, KeyError, TypeError, json.JSONDecodeError) as error:
+        raise InputError(f"{source} does not hold a whole saved run: {error}") from None
+    return Fit(groups, run)
+
+
+_GROUPS = ("posterior", "states", "people", "summary")
+
+
+def _storable(ids: pd.Index) -> np.ndarray:
+    """Numbers and dates as they are, and other ids as text."""
+    plain = ids.to_numpy()
+    return plain if plain.dtype.kind in "iufM" else np.array([str(label) for label in ids], object)
+
+
+def _posterior(draws: np.ndarray, rows: list[tuple[str, str | None]]) -> xr.Dataset:
+    posterior = xr.Dataset(coords={"chain": range(len(draws)), "draw": range(draws.shape[1])})
+    for row, members in groupby(range(len(rows)), lambda position: rows[position][0]):
+        positions = list(members)
+        labels = [rows[position][1] for position in positions]
+        if labels == [None]:
+            posterior[row] = ("chain", "draw"), draws[..., positions[0]]
+        else:
+            posterior[row] = ("chain", "draw", f"{row}_label"), draws[..., positions]
+            posterior.coords[f"{row}_label"] = [str(label) for label in labels]
+    return posterior
+
+
+def _states(outcome: Outcome, recorder: Recorder, ids: np.ndarray) -> xr.Dataset:
+    states = xr.Dataset(coords={"chain": range(len(outcome.draws)), "draw": outcome.state_draws})
+    for name, values in outcome.states.items():
+        dims = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
+        labels = recorder.site_labels[name]
+        if labels and dims and len(labels) == values.shape[-1]:
+            dims[-1] = f"{name}_label"
+            states.coords[dims[-1]] = list(labels)
+        if (axis := recorder.person_axes[name]) is not None:
+            dims[axis] = "person"
+            states.coords["person"] = ids
+        states[name] = ("chain", "draw", *dims), values
+    return states
+
+
+def label(outcome: Outcome, recorder: Recorder, people: pd.Index, run: dict[str, Any]) -> Fit:
+    ids = _storable(people)
+    tastes = outcome.people if recorder.terms else np.zeros((2, len(ids), 0))
+    summary = outcome.summary.rename_axis(columns="statistic")
+    groups = {
+        "posterior": _posterior(outcome.draws, recorder.rows),
+        "states": _states(outcome, recorder, ids),
+        "people": xr.Dataset(
+            {"mean": (("person", "term"), tastes[0]), "sd": (("person", "term"), tastes[1])},
+            {"person": ids, "term": np.array(recorder.terms, str)},
+            {"id_name": people.name},
+        ),
+        "summary": xr.Dataset({"value": xr.DataArray(summary)}),
+    }
+    # Through JSON now, so that a fresh run and a loaded one hold the same.
+    return Fit(groups, json.loads(json.dumps({"format": FORMAT} | run, default=_as_json)))
+
+
+def _as_json(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)

@@ -1,0 +1,31 @@
+"""The registry of models. It imports none of them until asked."""
+
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from zoo.errors import require_choice
+
+
+class Entry(NamedTuple):
+    module: str
+    class_name: str
+
+
+REGISTRY = {
+    "logit": Entry("zoo.models.logit", "Logit"),
+    "mixed-logit": Entry("zoo.models.mixed_logit", "MixedLogit"),
+    "logit-probit": Entry("zoo.models.logit_probit", "LogitProbit"),
+    "density": Entry("zoo.models.density", "Density"),
+}
+
+
+def model_class(name: str) -> Any:
+    require_choice("model", name, REGISTRY)
+    return getattr(import_module(REGISTRY[name].module), REGISTRY[name].class_name)
+
+
+def command_name(model: object) -> str:
+    """A built-in model's name on the command line, or another's in Python."""
+    entry = Entry(type(model).__module__, type(model).__name__)
+    names = (name for name, registered in REGISTRY.items() if registered == entry)
+    return next(names, getattr(model, "__name__", entry.class_name))

@@ -1,0 +1,81 @@
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pandas as pd
+from jax import Array
+from jax.tree_util import register_dataclass
+from jaxtyping import Float
+
+from zoo import populations, simulation
+from zoo.data.design import static
+from zoo.data.table import Source, Table
+from zoo.errors import InputError
+from zoo.priors import Priors
+from zoo.simulation import Simulation
+from zoo.sites import report_moments
+from zoo.specification import MixtureModel, option
+
+# Marron and Wand's claw: weights, means and standard deviations.
+CLAW = np.array([[0.5, 0.1, 0.1, 0.1, 0.1, 0.1], [0, -1, -0.5, 0, 0.5, 1], [1, 0.1, 0.1, 0.1, 0.1, 0.1]])
+
+# By default a class's prior standard deviation is the data's, divided by this.
+_CLASSES_ACROSS = 5
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Points:
+    values: Float[Array, "row outcome"]
+    names: tuple[str, ...] = static()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Density(MixtureModel):
+    """A density of any shape, for one or several observed columns.
+
+        classes ~ DirichletProcess(concentration, Normal x InverseWishart)
+        row[i]  ~ Normal(mean and covariance of i's class)
+
+    The classes' labels are not identified, so no result depends on them.
+    Source: Burda, Harding and Hausman (2008), section 2.4.
+    """
+
+    outcome: str | Sequence[str] | None = option(None, "The columns: one, 'a,b,c', or '*' for all.")
+
+    def design(self, data: Source) -> Points:
+        table = Table.read(data)
+        names = table.select(self.outcome)
+        values = np.column_stack([table.numbers(name) for name in names])
+        for name, column in zip(names, values.T, strict=True):
+            if np.ptp(column) == 0:
+                raise InputError(f"Column {name!r} never varies, so it has no density.")
+        return Points(values, names)  # type: ignore[arg-type]
+
+    def _generate(self, design: Points, priors: Priors) -> None:
+        values = jnp.asarray(design.values)
+        scale = _CLASSES_ACROSS / values.std(0)
+        mixture = populations.mixture_prior(
+            "density", design.names, scale, priors, centre=values.mean(0), **self._mixture_options
+        )
+        with numpyro.plate("person", len(values)):
+            numpyro.sample("density", mixture, obs=values)
+        weights, classes = mixture.mixing_distribution.probs, mixture.component_distribution
+        offsets = classes.loc - mixture.mean
+        spreads = classes.covariance_matrix + offsets[:, :, None] * offsets[:, None, :]
+        report_moments("density", mixture.mean, jnp.tensordot(weights, spreads, 1), design.names)
+
+    @classmethod
+    def simulate(cls, seed: int = 0, *, people: int = 1000) -> Simulation:
+        """The claw."""
+        random = np.random.default_rng(seed)
+        weights, means, sds = CLAW
+        part = random.choice(len(weights), people, p=weights)
+        variance = weights @ (means**2 + sds**2)
+        return Simulation(
+            pd.DataFrame({"y": random.normal(means[part], sds[part])}),
+            cls(outcome="y"),
+            simulation.truth(simulation.moment_rows(["y"], [0], np.array([[variance]]))),
+        )

@@ -1,0 +1,90 @@
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from zoo import populations, simulation
+from zoo.data.design import ChoiceDesign
+from zoo.distributions import LogitChoice
+from zoo.errors import InputError, require_choice
+from zoo.priors import Priors
+from zoo.simulation import Simulation
+from zoo.specification import ChoiceModel, MixtureModel, fixed_utility, option
+
+# The paper's designs. Each segment has a share, a location, and skewness vectors: one for each
+# independent block of terms.
+DESIGNS = {
+    "three-modes": [
+        (0.25, [1, -2], [[40], [80]]),
+        (0.25, [-2, -2], [[70], [70]]),
+        (0.5, [1, 1], [[-50], [-50]]),
+    ],
+    "skewed": [(1.0, [0, 0], [[50, 50]])],
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogitProbit(MixtureModel, ChoiceModel):
+    """The logit with tastes of any shape and correlated normal alternative effects.
+
+        classes     ~ DirichletProcess(concentration, Normal x InverseWishart)
+        flexible[i] ~ Normal(mean and covariance of i's class)
+        normal[i]   ~ Normal(loc, covariance)
+        counts      ~ softmax(x flexible[i] + effects normal[i] + w coef)
+
+    The Gumbel errors fix the scale, and the base alternative the level. The classes' labels
+    are not identified, so no result depends on them.
+    Source: Burda, Harding and Hausman (2008), section 3.
+    """
+
+    flexible: str | None = option(None, "Terms whose tastes follow the Dirichlet process mixture.")
+    normal: str | None = option(None, "Terms with normal tastes, correlated with the constants.")
+    shift: str | None = option(None, "Person traits that move the mean tastes.")
+    constants: str = option("normal", "A constant for each alternative: none, fixed or normal.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.flexible:
+            raise InputError("A logit-probit needs flexible terms, as in flexible='price'.")
+
+    def _random_terms(self) -> Mapping[str, Sequence[str | None]]:
+        return {"flexible": [self.flexible], "normal": [self.normal]}
+
+    def _generate(self, design: ChoiceDesign, priors: Priors) -> None:
+        terms, people, traits = design.terms, design.people, design.traits
+        utility = fixed_utility(design, priors)
+        tastes = populations.dirichlet_process(
+            "flexible", terms["flexible"], people, priors=priors, traits=traits, **self._mixture_options
+        )
+        utility += design.utility("flexible", tastes)
+        if "normal" in terms:
+            effects = populations.normal("normal", terms["normal"], people, priors=priors, traits=traits)
+            utility += design.utility("normal", effects)
+        design.observe(LogitChoice(utility, design.available))
+
+    @classmethod
+    def simulate(
+        cls, seed: int = 0, *, people: int = 675, tasks: int = 24, design: str = "three-modes"
+    ) -> Simulation:
+        """The store panel of section 3.3, or with design="skewed" that of section 3.2."""
+        require_choice("design", design, DESIGNS)
+        random = np.random.default_rng(seed)
+        shares, locations, skewness = zip(*DESIGNS[design], strict=True)
+        sizes = np.diff(np.round(people * np.cumsum([0, *shares]))).astype(int)
+        segments = [
+            np.hstack([simulation.skewed_draws(random, block, size) for block in blocks]) + location
+            for size, location, blocks in zip(sizes, locations, skewness, strict=True)
+        ]
+        tastes, effects = np.vstack(segments), random.normal(size=(people, 5))
+        x = random.uniform(-5, 5, (2, people, tasks, 6))
+        utility = np.einsum("kpta,pk->pta", x, tastes) + np.pad(effects, [(0, 0), (0, 1)])[:, None]
+        columns = {"trips": simulation.logit_counts(random, utility, 7), "x1": x[0], "x2": x[1]}
+        terms, constants = ["x1", "x2"], [f"asc:{store}" for store in "ABCDE"]
+        truth = simulation.moment_rows(terms, tastes.mean(0), np.cov(tastes.T))
+        return Simulation(
+            simulation.long_table(("household", "month", "store"), "ABCDEF", columns),
+            cls(flexible="x1 + x2"),
+            simulation.truth(truth | simulation.moment_rows(constants, np.zeros(5), np.eye(5))),
+            {"person": "household", "task": "month", "alternative": "store", "choice": "trips"},
+            simulation.people_table("household", terms + constants, np.hstack([tastes, effects])),
+        )

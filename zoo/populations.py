@@ -1,0 +1,162 @@
+"""How tastes vary over people. Call these inside a NumPyro model."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jaxtyping import Float
+
+from custom_samplers import CappedInverseWishart, stick_breaking
+from zoo.data.design import Terms, Traits
+from zoo.errors import InputError
+from zoo.priors import Priors, around
+from zoo.sites import hidden, report, report_moments, shown
+
+__all__ = ["Priors", "dirichlet_process", "normal"]
+
+Tastes = Float[Array, "person term"]
+Concentration = float | Literal["learnt"] | None
+Cap = float | Sequence[float] | None
+
+
+def _names_and_scale(terms: Terms | Sequence[str]) -> tuple[tuple[str, ...], Array]:
+    if isinstance(terms, Terms):
+        return terms.names, jnp.asarray(terms.scale)
+    return tuple(terms), jnp.ones(len(terms))
+
+
+def _shift(name: str, labels: Sequence[str], scale: Array, traits: Traits, priors: Priors) -> Tastes:
+    """How far each person's traits move their tastes from those of the average person."""
+    site = f"{name}_shift"
+    pairs = [f"{term}:{trait}" for term in labels for trait in traits.names]
+    prior = priors.location(site, jnp.outer(scale, traits.scale))
+    return traits.values @ numpyro.sample(site, prior, infer=shown("shift", pairs)).T
+
+
+def _signed_moments(loc: Array, covariance: Array, signs: np.ndarray) -> tuple[Array, Array]:
+    """The mean and covariance once each term with a sign is replaced by sign * exp(term)."""
+    signed = signs != 0
+    level = signs * jnp.exp(jnp.where(signed, loc + jnp.diagonal(covariance) / 2, 0))
+    both = np.outer(signed, signed)
+    inner = jnp.where(both, jnp.expm1(jnp.where(both, covariance, 0)), covariance)
+    factor = jnp.where(signed, level, 1)
+    return jnp.where(signed, level, loc), inner * jnp.outer(factor, factor)
+
+
+def normal(
+    name: str,
+    terms: Terms | Sequence[str],
+    people: int,
+    *,
+    priors: Priors | None = None,
+    traits: Traits | None = None,
+    signs: Sequence[int] | None = None,
+) -> Tastes:
+    """Correlated normal tastes, one row a person.
+
+    `terms` is a design's group of terms, or the names of terms whose covariates are near unit
+    scale. A term whose sign is 1 or -1 is that sign times the exponential of its normal.
+    """
+    labels, scale = _names_and_scale(terms)
+    priors = priors or Priors()
+    sign = np.zeros(len(labels)) if signs is None else np.asarray(signs)
+    latent = [("{}", "log({})", "log(-{})")[int(s)].format(x) for x, s in zip(labels, sign, strict=True)]
+    # A log has no unit: its covariate's scale moves the centre of its prior, not the width.
+    centre, scale = jnp.where(sign == 0, 0, -jnp.log(scale)), jnp.where(sign == 0, scale, 2)
+
+    loc_prior = priors.location(f"{name}_loc", scale, centre=centre)
+    loc = numpyro.sample(f"{name}_loc", loc_prior, infer=hidden(latent))
+    covariance_prior = priors.covariance(f"{name}_covariance", scale)
+    covariance = numpyro.sample(f"{name}_covariance", covariance_prior, infer=hidden())
+    report_moments(name, *_signed_moments(loc, covariance, sign), labels)
+    if traits is not None:
+        loc = loc + _shift(name, latent, scale, traits, priors)
+    with numpyro.plate("person", people):
+        annotation = hidden(latent) if sign.any() else shown(name, labels)
+        tastes = numpyro.sample(name, dist.MultivariateNormal(loc, covariance), infer=annotation)
+        if sign.any():
+            tastes = jnp.where(sign == 0, tastes, sign * jnp.exp(jnp.where(sign == 0, 0, tastes)))
+            report(f"{name}_signed", tastes, name, labels)
+    return tastes
+
+
+def _class_covariance_prior(site: str, scale: Array, priors: Priors, cap: Cap) -> dist.Distribution:
+    variances = jnp.full(scale.shape, 0.2) if priors.classic else scale**-2
+    if cap is None:
+        return priors.choose(site, around(variances))
+    caps = np.atleast_1d(np.asarray(cap, float))
+    if len(caps) not in (1, len(scale)) or not (np.isfinite(caps) & (caps > 0)).all():
+        raise InputError(f"variance_cap must be one positive number, or {len(scale)}: not {cap!r}.")
+    uncapped = priors.choose(site, around(jnp.minimum(variances, caps / 2)))
+    if not isinstance(uncapped, dist.InverseWishart):
+        raise InputError(f"variance_cap needs an InverseWishart prior for {site!r}.")
+    return CappedInverseWishart(uncapped, jnp.asarray(caps))
+
+
+def _concentration(site: str, given: Concentration, priors: Priors) -> Array | float:
+    if given is None and priors.classic and site not in priors.replacements:
+        return 1.0
+    if given is None or given == "learnt":
+        prior = priors.choose(site, dist.Gamma(2.0, 2.0))
+        return numpyro.sample(site, prior, infer=shown("concentration"))
+    if isinstance(given, str) or not 0 < given < np.inf:
+        raise InputError(f"concentration must be a positive number or 'learnt', not {given!r}.")
+    return float(given)
+
+
+def mixture_prior(
+    name: str,
+    labels: Sequence[str],
+    scale: Array,
+    priors: Priors,
+    classes: int,
+    concentration: Concentration,
+    variance_cap: Cap,
+    centre: Array | float = 0.0,
+) -> dist.MixtureSameFamily:
+    """One draw of a truncated Dirichlet process mixture of normals."""
+    strength = _concentration(f"{name}_concentration", concentration, priors)
+    stick_prior = dist.Beta(1.0, strength).expand([classes - 1]).to_event(1)
+    sticks = numpyro.sample(f"{name}_sticks", stick_prior, infer=hidden())
+    loc_prior = priors.location(f"{name}_loc", scale, centre=centre, classic_sd=5.0)
+    covariance_prior = _class_covariance_prior(f"{name}_covariance", scale, priors, variance_cap)
+    with numpyro.plate(f"{name}_class", classes):
+        loc = numpyro.sample(f"{name}_loc", loc_prior, infer=hidden(labels))
+        covariance = numpyro.sample(f"{name}_covariance", covariance_prior, infer=hidden())
+    weights = dist.CategoricalProbs(stick_breaking(sticks))
+    return dist.MixtureSameFamily(weights, dist.MultivariateNormal(loc, covariance))
+
+
+def dirichlet_process(
+    name: str,
+    terms: Terms | Sequence[str],
+    people: int,
+    *,
+    priors: Priors | None = None,
+    traits: Traits | None = None,
+    classes: int = 30,
+    concentration: Concentration = None,
+    variance_cap: Cap = None,
+) -> Tastes:
+    """Tastes from a Dirichlet process mixture of at most `classes` normals, one row a person.
+
+    The reported moments are those of the people in the sample, since the process's own are
+    swayed by empty classes.
+    """
+    labels, scale = _names_and_scale(terms)
+    priors = priors or Priors()
+    mixture = mixture_prior(name, labels, scale, priors, classes, concentration, variance_cap)
+    shift = None if traits is None else _shift(name, labels, scale, traits, priors)
+    with numpyro.plate("person", people):
+        annotation = shown(name, labels) if shift is None else hidden(labels)
+        tastes = numpyro.sample(name, mixture, infer=annotation)
+        if shift is not None:
+            tastes = tastes + shift
+            report(f"{name}_shifted", tastes, name, labels)
+    centred = tastes - tastes.mean(0)
+    report_moments(name, tastes.mean(0), centred.T @ centred / (people - 1), labels)
+    return tastes

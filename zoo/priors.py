@@ -1,0 +1,64 @@
+"""The two sets of priors, and the user's replacements."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from zoo.errors import InputError, require_choice
+
+PRESETS = ("default", "classic")
+
+
+class Priors:
+    """Priors for one run of a model. `scale` is always the spread of each term's covariate.
+
+    The default priors are on standardised covariates, and the classic ones in raw units.
+    """
+
+    def __init__(
+        self, preset: str = "default", replacements: Mapping[str, dist.Distribution] | None = None
+    ) -> None:
+        require_choice("prior", preset, PRESETS)
+        self.classic = preset == "classic"
+        self.replacements = dict(replacements or {})
+        self._asked: list[str] = []
+
+    def choose(self, site: str, preset: dist.Distribution) -> dist.Distribution:
+        """The site's replacement, repeated to the shape of `preset`, or else `preset`."""
+        self._asked.append(site)
+        if site not in self.replacements:
+            return preset
+        given, shape = self.replacements[site], preset.shape()
+        if not isinstance(given, dist.Distribution):
+            raise InputError(f"The prior for {site!r} must be a NumPyro distribution, not {given!r}.")
+        repeats = shape[: len(shape) - given.event_dim]
+        fits = given.event_dim <= len(shape) and shape[len(repeats) :] == given.event_shape
+        if not fits or given.batch_shape not in ((), repeats, repeats[-1:]):
+            raise InputError(f"The prior for {site!r} has shape {given.shape()}; it needs {shape}.")
+        return given.expand(repeats).to_event(len(repeats))
+
+    def location(
+        self, site: str, scale: Array, *, centre: Array | float = 0.0, classic_sd: float = 10.0
+    ) -> dist.Distribution:
+        if self.classic:
+            normal = dist.Normal(0.0, jnp.full(scale.shape, classic_sd))
+        else:
+            normal = dist.Normal(centre, 5 / scale)
+        return self.choose(site, normal.to_event(scale.ndim))
+
+    def covariance(self, site: str, scale: Array) -> dist.Distribution:
+        size = len(scale)
+        if self.classic:
+            return self.choose(site, dist.InverseWishart(size + 3.0, (size + 3.0) * jnp.eye(size)))
+        return self.choose(site, around(scale**-2))
+
+    def refuse_unused(self) -> None:
+        for site in self.replacements:
+            require_choice("prior to replace called", site, self._asked)
+
+
+def around(variances: Array) -> dist.InverseWishart:
+    """The widest inverse Wishart, in whole degrees of freedom, whose mean has these variances."""
+    return dist.InverseWishart(len(variances) + 2.0, jnp.diag(variances))
