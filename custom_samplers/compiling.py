@@ -1,5 +1,6 @@
 """Compiling functions whose arguments mix arrays with plain Python values."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,31 @@ from jax import Array
 
 Arrays = dict[int, Array]
 
-# For code that runs once, where optimising would take longer than it saves.
-QUICK = {"xla_backend_optimization_level": 0}
+# Both shorten compilation. For code that runs once, optimising takes longer than it saves.
+_ALWAYS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_ONCE = {"xla_backend_optimization_level": 0}
+# Chains already fill the cores. Splitting a step's small arrays over threads only slows them.
+_ONE_CHAIN = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_parallel_codegen_split_count": 4,
+}
+
+
+@functools.cache
+def compiler_options(once: bool) -> dict[str, Any]:
+    """XLA options for a CPU. They change speed alone, so a jaxlib that lacks them gets none."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = _ALWAYS | (_ONCE if once else _ONE_CHAIN)
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def split_arrays(tree: Any) -> tuple[Arrays, Callable[[Arrays], Any]]:
@@ -31,4 +55,5 @@ def call_once(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     arrays, restore = split_arrays(arguments)
     with jax.core.eval_context():
-        return jax.jit(lambda arrays: function(*restore(arrays)), compiler_options=QUICK)(arrays)
+        options = compiler_options(once=True)
+        return jax.jit(lambda arrays: function(*restore(arrays)), compiler_options=options)(arrays)

@@ -1,34 +1,41 @@
-"""Linear algebra for large batches of small matrices."""
+"""Linear algebra for large batches of small matrices.
+
+A `stacked_` function takes its batch on the last axis, where a CPU vectorises it.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from custom_samplers import fastmath
+
+_MOST_UNROLLED = 24
 
 
 def times(matrix: Float[Array, "*#batch m n"], vector: Float[Array, "*batch n"]) -> Array:
     return jnp.einsum("...mn,...n->...m", matrix, vector)
 
 
-def transpose_times(matrix: Float[Array, "*#batch m n"], vector: Float[Array, "*batch m"]) -> Array:
-    return jnp.einsum("...mn,...m->...n", matrix, vector)
-
-
-def gram(root: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+def gram(root: Float[Array, "*batch m n"]) -> Float[Array, "*batch n n"]:
     return jnp.einsum("...km,...kn->...mn", root, root)
 
 
-@jax.jit
-def whitener(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """The inverse Cholesky factor W: lower triangular, with W matrix W' = I.
+def stacked_times(matrix: Float[Array, "m n #batch"], vector: Float[Array, "n batch"]) -> Array:
+    if len(vector) > _MOST_UNROLLED:
+        return times(jnp.moveaxis(matrix, -1, 0), vector.T).T
+    return sum((matrix[:, k] * vector[k] for k in range(1, len(vector))), matrix[:, 0] * vector[0])
 
-    Gaussian elimination with the batch on the last axis, where a CPU vectorises it. LAPACK would
-    be called once a matrix.
-    """
-    size = matrix.shape[-1]
-    index = jnp.arange(size)
+
+def stacked_dot(left: Float[Array, "n batch"], right: Float[Array, "n batch"]) -> Array:
+    return stacked_times(left[None], right)[0]
+
+
+@jax.jit
+def stacked_whitener(matrix: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
+    """`whitener`, by Gaussian elimination in place. LAPACK would be called once a matrix."""
+    index = jnp.arange(len(matrix))
 
     def eliminate(pivot: Array, work: Array) -> Array:
         is_row, is_column = (index == pivot)[:, None, None], (index == pivot)[:, None]
@@ -37,9 +44,18 @@ def whitener(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
         row = jnp.where(is_column, 1, work[pivot]) * scale
         return jnp.where(is_row, row, jnp.where(is_column, 0, work) - below[:, None] * row)
 
-    work = jnp.moveaxis(matrix.reshape(-1, size, size), 0, -1)
-    work = lax.fori_loop(0, size, eliminate, work)
-    return jnp.tril(jnp.moveaxis(work, -1, 0).reshape(matrix.shape))
+    work = lax.fori_loop(0, len(matrix), eliminate, matrix, unroll=len(matrix) <= 2)
+    return jnp.where((index[:, None] >= index)[..., None], work, 0)
+
+
+def whitener(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The inverse Cholesky factor W: lower triangular, with W matrix W' = I."""
+    size = matrix.shape[-1]
+    if matrix.size == size**2:
+        factor = lax.linalg.cholesky(matrix.reshape(size, size), symmetrize_input=False)
+        return solve_triangular(factor, jnp.eye(size), lower=True).reshape(matrix.shape)
+    stacked = stacked_whitener(jnp.moveaxis(matrix.reshape(-1, size, size), 0, -1))
+    return jnp.moveaxis(stacked, -1, 0).reshape(matrix.shape)
 
 
 def inverse(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

@@ -13,8 +13,7 @@ from custom_samplers.reading.sites import Values
 from custom_samplers.reading.structure import Population
 from custom_samplers.reading.target import Target, members
 from custom_samplers.updates import classes, conjugate, neal, people, shared, sticks
-from custom_samplers.updates.adaptation import Clock
-from custom_samplers.updates.hamiltonian import select
+from custom_samplers.updates.adaptation import Clock, select
 
 _STARTING_CLASSES = 10
 
@@ -27,14 +26,14 @@ class Options(NamedTuple):
 class Curvature(NamedTuple):
     """Running means, over warm-up, of minus the Hessian's blocks."""
 
-    own: Float[Array, "person size size"] | None
-    prior: Float[Array, "person size size"] | None
+    own: Float[Array, "size size person"] | None
+    prior: Float[Array, "size size person"] | None
     shared: shared.SharedCurvature | None
 
 
 class Preconditioner(NamedTuple):
-    curvature: Float[Array, "person size size"]  # of each person's own density
-    root: Float[Array, "person size size"]  # whitens that plus the populations' precision
+    curvature: Float[Array, "size size person"]  # of each person's own density
+    root: Float[Array, "size size person"]  # whitens that plus the populations' precision
 
 
 class Chain(NamedTuple):
@@ -62,7 +61,7 @@ def init(noise: Noise, target: Target, z: Values, scatter_labels: bool) -> Chain
     if not target.structure.personal:
         return Chain(labels, None, state, None, Curvature(None, None, measured))
     point = people.evaluate(target.own_density(z), target.position(z))
-    identity = jnp.tile(jnp.eye(target.size), (target.people, 1, 1))
+    identity = jnp.tile(jnp.eye(target.size)[..., None], target.people)
     return Chain(
         labels,
         people.init(noise, point),
@@ -94,11 +93,11 @@ def _measure_curvature(target: Target, z: Values, chain: Chain, weight: Array) -
     chain, personal = chain._replace(curvature=mean), None
     if chain.people:
         # A person's own curvature can be zero along a term, which would leave it with no unit.
-        floor = jnp.eye(target.size) * jnp.finfo(float).eps ** 0.5 * mean.prior
+        floor = jnp.eye(target.size)[..., None] * jnp.finfo(float).eps ** 0.5 * mean.prior
         # One at a time: batched LAPACK can deadlock a CPU that runs several chains.
-        own = lax.map(linalg.nearest_positive, mean.own + floor)
-        personal = own + mean.prior
-        chain = chain._replace(preconditioner=Preconditioner(own, linalg.whitener(personal)))
+        own = lax.map(linalg.nearest_positive, (mean.own + floor).T).T
+        personal = linalg.stacked_whitener(own + mean.prior)
+        chain = chain._replace(preconditioner=Preconditioner(own, personal))
     if chain.shared:
         chain = chain._replace(shared=shared.retune(chain.shared, mean.shared, personal))
     return chain
@@ -113,10 +112,10 @@ def _update_people(
     if options.random_walk:
         # The proposal has the population's covariance, wherever there is a population.
         free = target.outside_populations()
-        root = linalg.whitener(prior.precision + own * jnp.outer(free, free))
+        root = linalg.stacked_whitener(prior.precision + own * jnp.outer(free, free)[..., None])
     elif chain.labels:
         # A person's prior precision changes with their class.
-        root = linalg.whitener(prior.precision + own)
+        root = linalg.stacked_whitener(prior.precision + own)
     step = people.random_walk_step if options.random_walk else people.gradient_step
     state = step(noise, chain.people, target.own_density(z), prior, root, clock)
     return target.with_position(z, state.point.position), chain._replace(people=state)
@@ -134,7 +133,7 @@ def _update_mixture(
 
 
 def _update_populations(
-    noise: Noise, target: Target, z: Values, labels: Values, options: Options
+    noise: Noise, target: Target, z: Values, labels: Values, clock: Clock, options: Options
 ) -> tuple[Values, Values]:
     labels = dict(labels)
     for population in target.structure.populations:
@@ -143,13 +142,29 @@ def _update_populations(
                 noise, target, z, population, labels[population.site], options
             )
         else:
-            z = conjugate.update_population(noise, target, z, population)
+            z = conjugate.update_population(noise, target, z, population, clock)
     return z, labels
 
 
 def step(
     key: Array, target: Target, z: Values, chain: Chain, clock: Clock, options: Options
 ) -> tuple[Values, Chain]:
+    def sweep(noise: Noise, z: Values, chain: Chain) -> tuple[Values, Chain]:
+        if chain.people:
+            z, chain = _update_people(noise, target, z, chain, clock, options)
+        waiting = z, chain.labels, chain.shared, chain.people
+        if chain.shared:
+            state, z, point = shared.step(noise, chain.shared, target, z, chain.labels, clock)
+            chain = chain._replace(shared=state)
+            if chain.people and point:
+                chain = chain._replace(people=chain.people._replace(point=point))
+        z, labels = _update_populations(noise, target, z, chain.labels, clock, options)
+        updated = z, labels, chain.shared, chain.people
+        z, labels, state, persons = select(clock.settling, waiting, updated) if chain.people else updated
+        return z, chain._replace(labels=labels, shared=state, people=persons)
+
+    z, chain = with_noise(key, lambda noise: sweep(noise, z, chain))
+
     def measure(zero: Array, chain: Chain) -> Chain:
         # Adding the loop's counter keeps XLA from hoisting the work out, onto every sweep.
         tied = jax.tree.map(lambda value: value + zero, z)
@@ -158,18 +173,4 @@ def step(
     if chain.people or chain.shared:
         # A loop of one pass or none, since `lax.cond` would copy the whole state every time.
         chain = lax.fori_loop(0, clock.measures_curvature.astype(jnp.int32), measure, chain)
-
-    def sweep(noise: Noise, z: Values, chain: Chain) -> tuple[Values, Chain]:
-        if chain.people:
-            z, chain = _update_people(noise, target, z, chain, clock, options)
-        waiting = z, chain
-        if chain.shared:
-            state, z, point = shared.step(noise, chain.shared, target, z, chain.labels, clock)
-            chain = chain._replace(shared=state)
-            if chain.people and point:
-                chain = chain._replace(people=chain.people._replace(point=point))
-        z, labels = _update_populations(noise, target, z, chain.labels, options)
-        updated = z, chain._replace(labels=labels)
-        return select(clock.settling, waiting, updated) if chain.people else updated
-
-    return with_noise(key, lambda noise: sweep(noise, z, chain))
+    return z, chain

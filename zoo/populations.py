@@ -77,7 +77,7 @@ def normal(
         loc = loc + _shift(name, latent, scale, traits, priors)
     with numpyro.plate("person", people):
         annotation = hidden(latent) if sign.any() else shown(name, labels)
-        tastes = numpyro.sample(name, dist.MultivariateNormal(loc, covariance), infer=annotation)
+        tastes = numpyro.sample(name, dist.MultivariateNormal(loc, covariance, validate_args=False), infer=annotation)
         if sign.any():
             tastes = jnp.where(sign == 0, tastes, sign * jnp.exp(jnp.where(sign == 0, 0, tastes)))
             report(f"{name}_signed", tastes, name, labels)
@@ -127,8 +127,8 @@ def mixture_prior(
     with numpyro.plate(f"{name}_class", classes):
         loc = numpyro.sample(f"{name}_loc", loc_prior, infer=hidden(labels))
         covariance = numpyro.sample(f"{name}_covariance", covariance_prior, infer=hidden())
-    weights = dist.CategoricalProbs(stick_breaking(sticks))
-    return dist.MixtureSameFamily(weights, dist.MultivariateNormal(loc, covariance))
+    weights = dist.CategoricalProbs(stick_breaking(sticks), validate_args=False)
+    return dist.MixtureSameFamily(weights, dist.MultivariateNormal(loc, covariance, validate_args=False))
 
 
 def dirichlet_process(

@@ -51,7 +51,7 @@ class Priors:
     def covariance(self, site: str, scale: Array) -> dist.Distribution:
         size = len(scale)
         if self.classic:
-            return self.choose(site, dist.InverseWishart(size + 3.0, (size + 3.0) * jnp.eye(size)))
+            return self.choose(site, dist.InverseWishart(size + 3.0, (size + 3.0) * jnp.eye(size), validate_args=False))
         return self.choose(site, around(scale**-2))
 
     def refuse_unused(self) -> None:
@@ -61,4 +61,4 @@ class Priors:
 
 def around(variances: Array) -> dist.InverseWishart:
     """The widest inverse Wishart, in whole degrees of freedom, whose mean has these variances."""
-    return dist.InverseWishart(len(variances) + 2.0, jnp.diag(variances))
+    return dist.InverseWishart(len(variances) + 2.0, jnp.diag(variances), validate_args=False)

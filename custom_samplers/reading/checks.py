@@ -46,7 +46,7 @@ def _people_interact(target: Target, z: Values, random: np.random.Generator) -> 
         _, pull = jax.vjp(partial(density, name), target.position(z))
         (gradients,) = jax.vmap(pull)(jnp.stack([jnp.ones_like(weights), weights]))
         reason = "one person's part of it depends on other people's latent values"
-        faults[name, reason] = _differ(weights[:, None] * gradients[0], gradients[1])
+        faults[name, reason] = _differ(weights * gradients[0], gradients[1])
     return faults
 
 

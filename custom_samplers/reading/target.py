@@ -54,30 +54,30 @@ class Target:
         self.program, self.structure = program, structure
         trace = self.trace(z)
         self._axes: dict[str, int] = {}
-        self._columns: dict[str, slice] = {}
+        self._spans: dict[str, slice] = {}
         self.people = self.size = 0
         for name in structure.personal:
             site = trace[name]
             axis = self._axes[name] = site["value"].ndim - site["fn"].event_dim + sites.person_axis(site)
             self.people = z[name].shape[axis]
             width = z[name].size // self.people
-            self._columns[name] = slice(self.size, self.size + width)
+            self._spans[name] = slice(self.size, self.size + width)
             self.size += width
 
     def trace(self, z: Values, key: Array | None = None) -> Trace:
         return self.program.at(z, self.structure.direct, key)
 
-    def position(self, z: Values) -> Float[Array, "person size"]:
-        blocks = [jnp.moveaxis(z[name], axis, 0) for name, axis in self._axes.items()]
+    def position(self, z: Values) -> Float[Array, "size person"]:
+        blocks = [jnp.moveaxis(z[name], axis, -1) for name, axis in self._axes.items()]
         if not blocks:
             return jnp.zeros((0, 0))
-        return jnp.concatenate([block.reshape(self.people, -1) for block in blocks], axis=1)
+        return jnp.concatenate([block.reshape(-1, self.people) for block in blocks])
 
-    def with_position(self, z: Values, position: Float[Array, "person size"]) -> Values:
+    def with_position(self, z: Values, position: Float[Array, "size person"]) -> Values:
         z = dict(z)
         for name, axis in self._axes.items():
-            shape = jnp.moveaxis(z[name], axis, 0).shape
-            z[name] = jnp.moveaxis(position[:, self._columns[name]].reshape(shape), 0, axis)
+            shape = jnp.moveaxis(z[name], axis, -1).shape
+            z[name] = jnp.moveaxis(position[self._spans[name]].reshape(shape), -1, axis)
         return z
 
     def own_density(self, z: Values) -> Callable[[Array], Array]:
@@ -93,21 +93,21 @@ class Target:
     def person_prior(self, z: Values, labels: Values) -> tuple[Array, Array]:
         """The mean and precision of each person's position under the populations."""
         trace = self.trace(z)
-        loc, precision = jnp.zeros((1, self.size)), jnp.zeros((1, self.size, self.size))
+        loc, precision = jnp.zeros((self.size, 1)), jnp.zeros((self.size, self.size, 1))
         for population in self.structure.populations:
-            if columns := self._columns.get(population.site):
+            if span := self._spans.get(population.site):
                 normal = components(trace[population.site])
-                padding = (columns.start, self.size - columns.stop)
+                padding = (span.start, self.size - span.stop)
                 rows = labels.get(population.site, slice(None))
-                loc += jnp.pad(normal.loc, [(0, 0), padding])[rows]
-                precision += jnp.pad(linalg.gram(normal.root), [(0, 0), padding, padding])[rows]
+                loc += jnp.pad(normal.loc[rows].T, [padding, (0, 0)])
+                precision += jnp.pad(linalg.gram(normal.root)[rows].T, [padding, padding, (0, 0)])
         return loc, precision
 
     def outside_populations(self) -> Float[Array, " size"]:
         """One for each coordinate of a position that no population covers, otherwise zero."""
         mask = jnp.ones(self.size)
         for population in self.structure.populations:
-            mask = mask.at[self._columns.get(population.site, slice(0))].set(0)
+            mask = mask.at[self._spans.get(population.site, slice(0))].set(0)
         return mask
 
     def shared_density(self, z: Values, labels: Values) -> Array:

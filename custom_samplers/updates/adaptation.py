@@ -1,9 +1,12 @@
-"""The warm-up schedule, and step-size tuning."""
+"""The schedule of a chain, step-size tuning, and Metropolis tests."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+
+Tree = TypeVar("Tree")
 
 
 class Clock(NamedTuple):
@@ -26,6 +29,11 @@ class Clock(NamedTuple):
         """People start at one point. Their population waits for them to spread, or collapses."""
         return self.step < jnp.minimum(self.warmup // 10, 30)
 
+    @property
+    def overrelaxation(self) -> Array:
+        """A plain draw now and then, since a reflection from far out in a tail can be refused."""
+        return jnp.where((self.step % 16 == 0) | (self.step < self.warmup // 5), 0.0, -0.8)
+
     def tune(self, step_size: Array, acceptance: Array, target: float) -> Array:
         """One Robbins-Monro step, during warm-up only."""
         rate = jnp.where(self.step < self.warmup, 4 * (self.step + 5.0) ** -0.7, 0)
@@ -35,3 +43,7 @@ class Clock(NamedTuple):
 def acceptance_probability(log_ratio: Array) -> Array:
     """A proposal whose density is not a number is rejected."""
     return jnp.where(jnp.isfinite(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+
+
+def select(condition: Array, new: Tree, old: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)

@@ -1,12 +1,16 @@
-"""Normal and inverse Wishart conditionals, with their priors read from the model."""
+"""Normal and inverse Wishart conditionals, with their priors read from the model.
 
-import math
+The overrelaxed versions land on the far side of the conditional from the current value (Adler
+1981). People and their population hold each other back, and this halves the time that costs.
+"""
+
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Float
 
 from custom_samplers import fastmath, linalg
@@ -16,13 +20,33 @@ from custom_samplers.reading import sites
 from custom_samplers.reading.sites import Site, Trace, Values
 from custom_samplers.reading.structure import Population
 from custom_samplers.reading.target import Target, components, members
+from custom_samplers.updates.adaptation import Clock
 
 
-def draw_normal(noise: Noise, precision: Array, information: Array) -> Array:
+def _overrelax(noise: Noise, white: Array, correlation: Array | float) -> Array:
+    return correlation * white + jnp.sqrt(1 - correlation**2) * noise.normal(white.shape)
+
+
+def draw_normal(
+    noise: Noise,
+    precision: Array,
+    information: Array,
+    current: Array | None = None,
+    correlation: Array | float = 0.0,
+) -> Array:
     """From normals whose means solve `precision @ mean = information`."""
     root = linalg.whitener(precision)
-    white = linalg.times(root, information) + noise.normal(information.shape)
-    return linalg.transpose_times(root, white)
+    if current is None:
+        white = noise.normal(information.shape)
+    else:
+        offset = linalg.times(root, linalg.times(precision, current) - information)
+        white = _overrelax(noise, offset, correlation)
+    return linalg.times(root.mT, linalg.times(root, information) + white)
+
+
+def bartlett_shapes(freedom: Array, size: int) -> Array:
+    """The Gamma shapes of half the squared diagonal of a Wishart's triangular factor."""
+    return (freedom[..., None] - size + 1 + jnp.arange(size)) / 2
 
 
 def draw_wishart_root(
@@ -30,67 +54,95 @@ def draw_wishart_root(
 ) -> Float[Array, "*batch n n"]:
     """The whitener of an inverse Wishart draw, by Bartlett's decomposition."""
     size = scale.shape[-1]
-    halves = (freedom[..., None] - size + 1 + jnp.arange(size)) / 2
-    diagonal = 2**0.5 * fastmath.exp(noise.log_gamma(halves) / 2)
+    diagonal = 2**0.5 * fastmath.exp(noise.log_gamma(bartlett_shapes(freedom, size)) / 2)
     below = jnp.tril(noise.normal((*freedom.shape, size, size)), -1)
     return (below + jnp.eye(size) * diagonal[..., None]) @ linalg.whitener(scale)
+
+
+def _keep_within_cap(site: Site, proposal: Array, cap: Array | None) -> Array:
+    """Metropolis, for a proposal that is reversible under the uncapped conditional."""
+    if cap is None:
+        return proposal
+    return jnp.where(within_cap(proposal, cap)[..., None, None], proposal, site["value"])
 
 
 def draw_covariance(noise: Noise, site: Site, count: Array, scatter: Array) -> Array:
     """An inverse Wishart site, given the scatter of `count` residuals."""
     freedom, scale, cap = sites.inverse_wishart_prior(site)
     root = draw_wishart_root(noise, freedom + count, scale + scatter)
-    draw = linalg.inverse(linalg.gram(root))
-    if cap is None:
-        return draw
-    # Metropolis with the uncapped conditional as its proposal.
-    return jnp.where(within_cap(draw, cap)[..., None, None], draw, site["value"])
+    return _keep_within_cap(site, linalg.inverse(linalg.gram(root)), cap)
+
+
+def overrelax_gamma(noise: Noise, value: Array, shape: Array, correlation: Array) -> Array:
+    """A Gamma's cube root is nearly normal: overrelax that, and correct by Metropolis."""
+    centre, sd = 1 - 1 / (9 * shape), 1 / jnp.sqrt(9 * shape)
+
+    def log_excess(root: Array) -> Array:
+        return (3 * shape - 1) * jnp.log(root) - shape * root**3 + ((root - centre) / sd) ** 2 / 2
+
+    old = jnp.cbrt(value / shape)
+    new = centre + sd * _overrelax(noise, (old - centre) / sd, correlation)
+    accepted = -noise.exponential(shape.shape) < log_excess(new) - log_excess(old)
+    return jnp.where(accepted, shape * new**3, value)
+
+
+def overrelax_covariance(
+    noise: Noise, site: Site, count: int, scatter: Array, correlation: Array
+) -> Array:
+    """`draw_covariance` for one matrix, overrelaxed in each entry of Bartlett's factor."""
+    freedom, scale, cap = sites.inverse_wishart_prior(site)
+    factor = jnp.linalg.cholesky(scale + scatter)
+    old = linalg.whitener(site["value"]) @ factor
+    shapes = bartlett_shapes(freedom + count, len(old))
+    halves = overrelax_gamma(noise, jnp.diagonal(old) ** 2 / 2, shapes, correlation)
+    new = jnp.tril(_overrelax(noise, old, correlation), -1) + jnp.diag(jnp.sqrt(2 * halves))
+    return _keep_within_cap(site, linalg.gram(solve_triangular(new.T, factor.T)), cap)
 
 
 class Regression:
     """Normal sites, as one vector of coefficients on which `predict` is affine."""
 
     def __init__(self, names: Sequence[str], trace: Trace, predict: Callable[[Values], Array]) -> None:
-        self._shapes = {name: trace[name]["value"].shape for name in names}
-        means, precisions = zip(*(sites.normal_prior(trace[name]) for name in names), strict=True)
-        self.prior_mean = jnp.concatenate([mean.ravel() for mean in means])
-        self.prior_precision = block_diag(*(row for rows in precisions for row in rows))
+        self.current, self.unravel = ravel_pytree({name: trace[name]["value"] for name in names})
+        priors = [sites.normal_prior(trace[name]) for name in sorted(names)]
+        self.prior_mean = jnp.concatenate([mean.ravel() for mean, _ in priors])
+        self.prior_precision = block_diag(*(row for _, rows in priors for row in rows))
         self.baseline, linear = jax.linearize(
             lambda vector: predict(self.unravel(vector)), self.prior_mean
         )
         self.design = jax.vmap(linear)(jnp.eye(self.prior_mean.size))
 
-    def unravel(self, vector: Array) -> Values:
-        values, start = {}, 0
-        for name, shape in self._shapes.items():
-            stop = start + math.prod(shape)
-            values[name], start = vector[start:stop].reshape(shape), stop
-        return values
-
-    def draw(self, noise: Noise, outcome: Array, precision: Array) -> tuple[Values, Array]:
+    def draw(
+        self, noise: Noise, outcome: Array, precision: Array, correlation: Array | float
+    ) -> tuple[Values, Array]:
         """Given rows of `outcome` whose errors have this precision; also the new prediction."""
         residual, repeats = outcome - self.baseline, 1
         if len(self.baseline) == 1:
             residual, repeats = residual.sum(0, keepdims=True), len(outcome)
         weighted = self.design @ precision
-        gram = repeats * jnp.einsum("srm,trm->st", weighted, self.design)
-        shift = draw_normal(noise, self.prior_precision + gram, jnp.tensordot(weighted, residual, 2))
+        posterior = self.prior_precision + repeats * jnp.einsum("srm,trm->st", weighted, self.design)
+        information = jnp.tensordot(weighted, residual, 2)
+        shift = draw_normal(noise, posterior, information, self.current - self.prior_mean, correlation)
         prediction = self.baseline + jnp.tensordot(shift, self.design, 1)
         return self.unravel(self.prior_mean + shift), prediction
 
 
-def update_population(noise: Noise, target: Target, z: Values, population: Population) -> Values:
+def update_population(
+    noise: Noise, target: Target, z: Values, population: Population, clock: Clock
+) -> Values:
     """The mean and covariance of a normal population, given its people."""
+
+    def predict(means: Values) -> Array:
+        return components(target.trace(z | means)[population.site]).loc
+
     trace = target.trace(z)
     values = members(trace[population.site])
     loc, root = components(trace[population.site])
+    updated: Values = {}
     if population.means:
-        regression = Regression(
-            population.means, trace, lambda means: components(target.trace(z | means)[population.site]).loc
-        )
-        means, loc = regression.draw(noise, values, linalg.gram(root[0]))
-        z = z | means
+        regression = Regression(population.means, trace, predict)
+        updated, loc = regression.draw(noise, values, linalg.gram(root[0]), clock.overrelaxation)
     if name := population.covariance:
-        count = jnp.array(len(values), float)
-        z = z | {name: draw_covariance(noise, trace[name], count, linalg.gram(values - loc))}
-    return z
+        scatter = linalg.gram(values - loc)
+        updated[name] = overrelax_covariance(noise, trace[name], len(values), scatter, clock.overrelaxation)
+    return z | updated

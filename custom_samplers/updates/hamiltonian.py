@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from custom_samplers.noise import Noise
-from custom_samplers.updates.adaptation import Clock, acceptance_probability
+from custom_samplers.updates.adaptation import Clock, acceptance_probability, select
 
 Extra = TypeVar("Extra")
 
@@ -65,7 +65,3 @@ def step(
     kept = select(noise.uniform() < acceptance, last, first)
     tuned = jnp.minimum(clock.tune(state.step_size, acceptance, _ACCEPTANCE), _TRAJECTORY)
     return state._replace(step_size=tuned), kept.position, kept.extra
-
-
-def select(condition: Array, new: Extra, old: Extra) -> Extra:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

@@ -25,14 +25,14 @@ from custom_samplers.updates.people import Point
 
 class SharedState(NamedTuple):
     chain: hamiltonian.HamiltonianState
-    response: Float[Array, "shared person size"] | None
+    response: Float[Array, "shared size person"] | None
 
 
 class SharedCurvature(NamedTuple):
     """Blocks of minus the Hessian."""
 
     within: Float[Array, "shared shared"]
-    across: Float[Array, "shared person size"] | None
+    across: Float[Array, "shared size person"] | None
 
 
 def _flatten(target: Target, z: Values) -> tuple[Array, Callable[[Array], Values]]:
@@ -61,7 +61,7 @@ def _evaluate(
 def init(target: Target, z: Values) -> tuple[SharedState, SharedCurvature]:
     size = _flatten(target, z)[0].size
     follow = target.structure.people_follow
-    response = jnp.zeros((size, target.people, target.size)) if follow else None
+    response = jnp.zeros((size, target.size, target.people)) if follow else None
     return SharedState(hamiltonian.init(size), response), SharedCurvature(jnp.eye(size), response)
 
 
@@ -76,11 +76,12 @@ def curvature(target: Target, z: Values, labels: Values) -> SharedCurvature:
 
 
 def retune(state: SharedState, measured: SharedCurvature, personal: Array | None) -> SharedState:
-    """Set the response and the metric, given the precision of each person's position."""
+    """Set the response and the metric, given the whitener of the precision of each person's position."""
     precision, response = measured.within, None
     if measured.across is not None and personal is not None:
-        response = -jnp.einsum("pmn,spn->spm", linalg.inverse(personal), measured.across)
-        precision += jnp.einsum("spm,tpm->st", measured.across, response)
+        white = jnp.einsum("mnp,snp->smp", personal, measured.across)
+        response = -jnp.einsum("mnp,smp->snp", personal, white)
+        precision -= jnp.einsum("smp,tmp->st", white, white)
     root = linalg.whitener(linalg.nearest_positive(precision))
     return SharedState(state.chain._replace(root=root), response)
 

@@ -1,6 +1,7 @@
 """Running chains: one compiled block of steps, called again and again, a thread a core."""
 
 import os
+import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer.mcmc import MCMCKernel
 
-from custom_samplers.compiling import QUICK, Arrays, split_arrays
+from custom_samplers.compiling import Arrays, compiler_options, split_arrays
 from custom_samplers.reading.sites import Values
 from zoo.inference.recording import Recorder
 
@@ -21,7 +22,9 @@ _WARMUP_BLOCK = 50
 _MOST_STATES = 1000
 _MOST_STATE_BYTES = 100e6
 
-_CPU_OPTIONS: dict[str, Any] = eval(os.environ.get("XO", "{}"))
+# jaxlib spreads a batch of LAPACK calls over its thread pool, and waits. If every thread of the
+# pool is itself a chain that waits, none ever returns.
+_BATCHED_LAPACK = re.compile(r'custom_call_target="lapack_.*num_batch_dims="[1-9]')
 
 
 class Block(NamedTuple):
@@ -77,12 +80,13 @@ class Runner:
             return _run_block(kernel, recorder, restore(arrays), state, draws, thin)
 
         # Every core, here too: one compiles the start while another compiles the block.
-        lowered = jax.jit(start, compiler_options=QUICK).lower(0, self._arrays)
+        lowered = jax.jit(start, compiler_options=compiler_options(once=True)).lower(0, self._arrays)
         with ThreadPoolExecutor(1) as pool:
             starter = pool.submit(lowered.compile)
-            options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
+            options = compiler_options(once=False)
             block = jax.jit(run, compiler_options=options).lower(lowered.out_info, self._arrays, 0, 0)
             self._block = block.compile()
+        self._threads = max(1, min(chains, _cores() - bool(_BATCHED_LAPACK.search(self._block.as_text() or ''))))
         self.chains = [Chain(starter.result()(index, self._arrays)) for index in range(chains)]
 
     def _advance(self, work: Callable[[Chain, int], None], total: int, block: int) -> None:
@@ -97,7 +101,7 @@ class Runner:
                     work(chain, min(block, total - done))
 
         x64 = jax.config.jax_enable_x64  # this setting belongs to a thread
-        with ThreadPoolExecutor(min(_cores(), len(self.chains))) as pool:
+        with ThreadPoolExecutor(self._threads) as pool:
             try:
                 list(pool.map(advance, self.chains))
             finally:
