@@ -7,7 +7,7 @@ from jax import Array
 
 from custom_samplers import sweep
 from custom_samplers.errors import UnsupportedModel, refusal
-from custom_samplers.kernel import ModelKernel, State
+from custom_samplers.kernel import Args, ModelKernel, State
 from custom_samplers.noise import with_noise
 from custom_samplers.reading.checks import Faults, find_faults
 from custom_samplers.reading.sites import PLATE, Program, Values
@@ -50,9 +50,17 @@ class _PopulationKernel(ModelKernel[Structure]):
         target = Target(program, plan, z)
         return with_noise(key, lambda noise: sweep.init(noise, target, z, not given))
 
-    def _step(self, key: Array, program: Program, plan: Structure, state: State) -> tuple[Values, Any]:
+    def _step(
+        self, key: Array, program: Program, plan: Structure, state: State
+    ) -> tuple[Values, Any]:
         target = Target(program, plan, state.z)
         return sweep.step(key, target, state.z, state.chain, state.clock, self._options)
+
+    def _rebase(self, state: State, model_args: Args) -> State:
+        program, plan = self._program(model_args, None)
+        return state._replace(
+            chain=sweep.reevaluate(Target(program, plan, state.z), state.z, state.chain)
+        )
 
 
 class HierarchicalGibbs(_PopulationKernel):

@@ -60,6 +60,10 @@ class ModelKernel(MCMCKernel, Generic[Plan]):
     def _step(self, key: Array, program: Program, plan: Plan, state: State) -> tuple[Values, Any]:
         """The next values, and the chain's own next state."""
 
+    def _rebase(self, state: State, model_args: Args) -> State:
+        """The same point, for new data. Geweke's test changes the data after every step."""
+        return state
+
     def _program(self, args: Args, kwargs: Kwargs) -> tuple[Program, Plan]:
         program = Program(self.model, args, kwargs or {})
         if self._plan is None:

@@ -160,7 +160,9 @@ def step(
                 chain = chain._replace(people=chain.people._replace(point=point))
         z, labels = _update_populations(noise, target, z, chain.labels, clock, options)
         updated = z, labels, chain.shared, chain.people
-        z, labels, state, persons = select(clock.settling, waiting, updated) if chain.people else updated
+        z, labels, state, persons = (
+            select(clock.settling, waiting, updated) if chain.people else updated
+        )
         return z, chain._replace(labels=labels, shared=state, people=persons)
 
     z, chain = with_noise(key, lambda noise: sweep(noise, z, chain))

@@ -1,7 +1,7 @@
 """How tastes vary over people. Call these inside a NumPyro model."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +29,9 @@ def _names_and_scale(terms: Terms | Sequence[str]) -> tuple[tuple[str, ...], Arr
     return tuple(terms), jnp.ones(len(terms))
 
 
-def _shift(name: str, labels: Sequence[str], scale: Array, traits: Traits, priors: Priors) -> Tastes:
+def _shift(
+    name: str, labels: Sequence[str], scale: Array, traits: Traits, priors: Priors
+) -> Tastes:
     """How far each person's traits move their tastes from those of the average person."""
     site = f"{name}_shift"
     pairs = [f"{term}:{trait}" for term in labels for trait in traits.names]
@@ -64,7 +66,9 @@ def normal(
     labels, scale = _names_and_scale(terms)
     priors = priors or Priors()
     sign = np.zeros(len(labels)) if signs is None else np.asarray(signs)
-    latent = [("{}", "log({})", "log(-{})")[int(s)].format(x) for x, s in zip(labels, sign, strict=True)]
+    latent = [
+        ("{}", "log({})", "log(-{})")[int(s)].format(x) for x, s in zip(labels, sign, strict=True)
+    ]
     # A log has no unit: its covariate's scale moves the centre of its prior, not the width.
     centre, scale = jnp.where(sign == 0, 0, -jnp.log(scale)), jnp.where(sign == 0, scale, 2)
 
@@ -77,21 +81,36 @@ def normal(
         loc = loc + _shift(name, latent, scale, traits, priors)
     with numpyro.plate("person", people):
         annotation = hidden(latent) if sign.any() else shown(name, labels)
-        tastes = numpyro.sample(name, dist.MultivariateNormal(loc, covariance, validate_args=False), infer=annotation)
+        tastes = numpyro.sample(
+            name, dist.MultivariateNormal(loc, covariance, validate_args=False), infer=annotation
+        )
         if sign.any():
             tastes = jnp.where(sign == 0, tastes, sign * jnp.exp(jnp.where(sign == 0, 0, tastes)))
             report(f"{name}_signed", tastes, name, labels)
     return tastes
 
 
-def _class_covariance_prior(site: str, scale: Array, priors: Priors, cap: Cap) -> dist.Distribution:
-    variances = jnp.full(scale.shape, 0.2) if priors.classic else scale**-2
+class BaseMeasure(NamedTuple):
+    """The default prior of a class: of its mean, and the mean and firmness of its covariance."""
+
+    centre: Array | float
+    sd: Array
+    variances: Array
+    firmness: float
+
+
+def _class_covariance_prior(
+    site: str, base: BaseMeasure, priors: Priors, cap: Cap
+) -> dist.Distribution:
+    variances, firmness = base.variances, base.firmness
     if cap is None:
-        return priors.choose(site, around(variances))
+        return priors.choose(site, around(variances, firmness))
     caps = np.atleast_1d(np.asarray(cap, float))
-    if len(caps) not in (1, len(scale)) or not (np.isfinite(caps) & (caps > 0)).all():
-        raise InputError(f"variance_cap must be one positive number, or {len(scale)}: not {cap!r}.")
-    uncapped = priors.choose(site, around(jnp.minimum(variances, caps / 2)))
+    if len(caps) not in (1, len(variances)) or not (np.isfinite(caps) & (caps > 0)).all():
+        raise InputError(
+            f"variance_cap must be one positive number, or {len(variances)}: not {cap!r}."
+        )
+    uncapped = priors.choose(site, around(jnp.minimum(variances, caps / 2), firmness))
     if not isinstance(uncapped, dist.InverseWishart):
         raise InputError(f"variance_cap needs an InverseWishart prior for {site!r}.")
     return CappedInverseWishart(uncapped, jnp.asarray(caps))
@@ -111,24 +130,27 @@ def _concentration(site: str, given: Concentration, priors: Priors) -> Array | f
 def mixture_prior(
     name: str,
     labels: Sequence[str],
-    scale: Array,
+    base: BaseMeasure,
     priors: Priors,
     classes: int,
     concentration: Concentration,
     variance_cap: Cap,
-    centre: Array | float = 0.0,
 ) -> dist.MixtureSameFamily:
     """One draw of a truncated Dirichlet process mixture of normals."""
     strength = _concentration(f"{name}_concentration", concentration, priors)
     stick_prior = dist.Beta(1.0, strength).expand([classes - 1]).to_event(1)
     sticks = numpyro.sample(f"{name}_sticks", stick_prior, infer=hidden())
-    loc_prior = priors.location(f"{name}_loc", scale, centre=centre, classic_sd=5.0)
-    covariance_prior = _class_covariance_prior(f"{name}_covariance", scale, priors, variance_cap)
+    if priors.classic:
+        base = BaseMeasure(0.0, jnp.full(len(labels), 5.0), jnp.full(len(labels), 0.2), 1.0)
+    loc_prior = priors.choose(f"{name}_loc", dist.Normal(base.centre, base.sd).to_event(1))
+    covariance_prior = _class_covariance_prior(f"{name}_covariance", base, priors, variance_cap)
     with numpyro.plate(f"{name}_class", classes):
         loc = numpyro.sample(f"{name}_loc", loc_prior, infer=hidden(labels))
         covariance = numpyro.sample(f"{name}_covariance", covariance_prior, infer=hidden())
     weights = dist.CategoricalProbs(stick_breaking(sticks), validate_args=False)
-    return dist.MixtureSameFamily(weights, dist.MultivariateNormal(loc, covariance, validate_args=False))
+    return dist.MixtureSameFamily(
+        weights, dist.MultivariateNormal(loc, covariance, validate_args=False)
+    )
 
 
 def dirichlet_process(
@@ -149,7 +171,9 @@ def dirichlet_process(
     """
     labels, scale = _names_and_scale(terms)
     priors = priors or Priors()
-    mixture = mixture_prior(name, labels, scale, priors, classes, concentration, variance_cap)
+    # Under a vaguer base measure, new classes are too rarely plausible for a chain to mix.
+    base = BaseMeasure(0.0, 2.5 / scale, 0.5 / scale**2, 4.0)
+    mixture = mixture_prior(name, labels, base, priors, classes, concentration, variance_cap)
     shift = None if traits is None else _shift(name, labels, scale, traits, priors)
     with numpyro.plate("person", people):
         annotation = shown(name, labels) if shift is None else hidden(labels)

@@ -32,7 +32,9 @@ class Priors:
             return preset
         given, shape = self.replacements[site], preset.shape()
         if not isinstance(given, dist.Distribution):
-            raise InputError(f"The prior for {site!r} must be a NumPyro distribution, not {given!r}.")
+            raise InputError(
+                f"The prior for {site!r} must be a NumPyro distribution, not {given!r}."
+            )
         repeats = shape[: len(shape) - given.event_dim]
         fits = given.event_dim <= len(shape) and shape[len(repeats) :] == given.event_shape
         if not fits or given.batch_shape not in ((), repeats, repeats[-1:]):
@@ -40,10 +42,10 @@ class Priors:
         return given.expand(repeats).to_event(len(repeats))
 
     def location(
-        self, site: str, scale: Array, *, centre: Array | float = 0.0, classic_sd: float = 10.0
+        self, site: str, scale: Array, *, centre: Array | float = 0.0
     ) -> dist.Distribution:
         if self.classic:
-            normal = dist.Normal(0.0, jnp.full(scale.shape, classic_sd))
+            normal = dist.Normal(0.0, jnp.full(scale.shape, 10.0))
         else:
             normal = dist.Normal(centre, 5 / scale)
         return self.choose(site, normal.to_event(scale.ndim))
@@ -51,7 +53,10 @@ class Priors:
     def covariance(self, site: str, scale: Array) -> dist.Distribution:
         size = len(scale)
         if self.classic:
-            return self.choose(site, dist.InverseWishart(size + 3.0, (size + 3.0) * jnp.eye(size), validate_args=False))
+            return self.choose(
+                site,
+                dist.InverseWishart(size + 3.0, (size + 3.0) * jnp.eye(size), validate_args=False),
+            )
         return self.choose(site, around(scale**-2))
 
     def refuse_unused(self) -> None:
@@ -59,6 +64,7 @@ class Priors:
             require_choice("prior to replace called", site, self._asked)
 
 
-def around(variances: Array) -> dist.InverseWishart:
-    """The widest inverse Wishart, in whole degrees of freedom, whose mean has these variances."""
-    return dist.InverseWishart(len(variances) + 2.0, jnp.diag(variances), validate_args=False)
+def around(variances: Array, firmness: float = 1.0) -> dist.InverseWishart:
+    """An inverse Wishart whose mean has these variances, worth `firmness` observations."""
+    freedom = len(variances) + 1 + firmness
+    return dist.InverseWishart(freedom, firmness * jnp.diag(variances), validate_args=False)

@@ -58,7 +58,7 @@ def long_table(
     """From arrays of shape (person, task, alternative); `ids` names those three columns."""
     people, tasks, _ = next(iter(columns.values())).shape
     index = pd.MultiIndex.from_product(
-        [range(1, people + 1), range(1, tasks + 1), alternatives], names=ids
+        [range(1, people + 1), range(1, tasks + 1), list(alternatives)], names=ids
     )
     return pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index).reset_index()
 

@@ -53,7 +53,9 @@ class Program:
             transform = biject_to(site["fn"].support)
             value = transform(z[name])
             log_det = transform.log_abs_det_jacobian(z[name], value)
-            site["log_det"] = sum_rightmost(log_det, log_det.ndim - value.ndim + site["fn"].event_dim)
+            site["log_det"] = sum_rightmost(
+                log_det, log_det.ndim - value.ndim + site["fn"].event_dim
+            )
             return value
 
         return self.run(constrain, key)

@@ -157,7 +157,9 @@ def _class_sites(graph: Graph, name: str) -> Names:
 def _read_mixture(graph: Graph, name: str) -> Population:
     count, size = sites.core(graph.sites[name]["fn"]).mixture_size, graph.shape(name)[-1]
     links = graph.links[name]
-    sticks = _only(graph.conjugate(name, "weights", (dist.Beta,), Link.NONLINEAR), graph, (count - 1,))
+    sticks = _only(
+        graph.conjugate(name, "weights", (dist.Beta,), Link.NONLINEAR), graph, (count - 1,)
+    )
     if sticks is None or set(links["weights"]) != {sticks}:
         raise refusal(
             name,

@@ -58,7 +58,9 @@ class Target:
         self.people = self.size = 0
         for name in structure.personal:
             site = trace[name]
-            axis = self._axes[name] = site["value"].ndim - site["fn"].event_dim + sites.person_axis(site)
+            axis = self._axes[name] = (
+                site["value"].ndim - site["fn"].event_dim + sites.person_axis(site)
+            )
             self.people = z[name].shape[axis]
             width = z[name].size // self.people
             self._spans[name] = slice(self.size, self.size + width)

@@ -69,13 +69,17 @@ def draw_fresh(
             mean, precision = (part[0] for part in sites.normal_prior(trace[mixture.means[0]]))
             loc = mean + noise.normal((count, len(mean))) @ linalg.whitener(precision)
             freedom = jnp.full(count, freedom.ravel()[0])
-            root = conjugate.draw_wishart_root(noise, freedom, scale.reshape(-1, *precision.shape)[0])
+            root = conjugate.draw_wishart_root(
+                noise, freedom, scale.reshape(-1, *precision.shape)[0]
+            )
             covariance = linalg.inverse(linalg.gram(root))
             return {mixture.means[0]: loc, mixture.covariance: covariance}, Components(loc, root)
 
     def from_model(key: Array) -> tuple[Values, Components]:
         drawn = target.trace({name: z[name] for name in z if name not in mixture.classes}, key)
-        values = {name: sites.stored(drawn[name], target.structure.direct) for name in mixture.classes}
+        values = {
+            name: sites.stored(drawn[name], target.structure.direct) for name in mixture.classes
+        }
         return values, components(drawn[mixture.site])
 
     keys = jax.random.split(noise.key(), math.ceil(count / len(z[mixture.classes[0]])))
@@ -105,7 +109,9 @@ def update_classes(
         offset = loc - people.centre
         cross = offset[:, :, None] * (first - sizes[:, None] * offset / 2)[:, None, :]
         scatter = second.reshape(root.shape) - cross - cross.mT
-        z[mixture.covariance] = conjugate.draw_covariance(noise, trace[mixture.covariance], sizes, scatter)
+        z[mixture.covariance] = conjugate.draw_covariance(
+            noise, trace[mixture.covariance], sizes, scatter
+        )
     if not is_conjugate(mixture):
         for name, fresh in draw_fresh(noise, target, z, mixture, count)[0].items():
             z[name] = jnp.where(sizes == 0, fresh.T, z[name].T).T

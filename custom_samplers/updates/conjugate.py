@@ -102,7 +102,9 @@ def overrelax_covariance(
 class Regression:
     """Normal sites, as one vector of coefficients on which `predict` is affine."""
 
-    def __init__(self, names: Sequence[str], trace: Trace, predict: Callable[[Values], Array]) -> None:
+    def __init__(
+        self, names: Sequence[str], trace: Trace, predict: Callable[[Values], Array]
+    ) -> None:
         self.current, self.unravel = ravel_pytree({name: trace[name]["value"] for name in names})
         priors = [sites.normal_prior(trace[name]) for name in sorted(names)]
         self.prior_mean = jnp.concatenate([mean.ravel() for mean, _ in priors])
@@ -120,9 +122,13 @@ class Regression:
         if len(self.baseline) == 1:
             residual, repeats = residual.sum(0, keepdims=True), len(outcome)
         weighted = self.design @ precision
-        posterior = self.prior_precision + repeats * jnp.einsum("srm,trm->st", weighted, self.design)
+        posterior = self.prior_precision + repeats * jnp.einsum(
+            "srm,trm->st", weighted, self.design
+        )
         information = jnp.tensordot(weighted, residual, 2)
-        shift = draw_normal(noise, posterior, information, self.current - self.prior_mean, correlation)
+        shift = draw_normal(
+            noise, posterior, information, self.current - self.prior_mean, correlation
+        )
         prediction = self.baseline + jnp.tensordot(shift, self.design, 1)
         return self.unravel(self.prior_mean + shift), prediction
 
@@ -144,5 +150,7 @@ def update_population(
         updated, loc = regression.draw(noise, values, linalg.gram(root[0]), clock.overrelaxation)
     if name := population.covariance:
         scatter = linalg.gram(values - loc)
-        updated[name] = overrelax_covariance(noise, trace[name], len(values), scatter, clock.overrelaxation)
+        updated[name] = overrelax_covariance(
+            noise, trace[name], len(values), scatter, clock.overrelaxation
+        )
     return z | updated

@@ -108,7 +108,9 @@ def gradient_step(
     level, ratio = (state.level + 1 + _LEVEL_DRIFT) % 2 - 1, jnp.exp(log_ratio)
     accepted = (jnp.abs(level) < ratio) & jnp.isfinite(log_ratio)
     return PeopleState(
-        *select(accepted, (end.point, end.momentum, level / ratio), (start.point, -momentum, level)),
+        *select(
+            accepted, (end.point, end.momentum, level / ratio), (start.point, -momentum, level)
+        ),
         clock.tune(state.step_size, acceptance_probability(log_ratio), _GRADIENT_ACCEPTANCE),
     )
 

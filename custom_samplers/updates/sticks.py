@@ -24,7 +24,9 @@ def read_concentration(trace: Trace, mixture: Population) -> Array:
     return jnp.asarray(sites.core(trace[mixture.sticks]["fn"]).concentration0, float).ravel()[0]
 
 
-def escobar_west(noise: Noise, concentration: Array, sizes: Sizes, shape: Array, rate: Array) -> Array:
+def escobar_west(
+    noise: Noise, concentration: Array, sizes: Sizes, shape: Array, rate: Array
+) -> Array:
     """A reversible update of a Gamma(shape, rate) concentration, given the partition."""
     people, shape = sizes.sum(), shape + jnp.sum(sizes > 0)
     logs = noise.log_gamma(jnp.stack([concentration + 1, people, shape, shape - 1]))

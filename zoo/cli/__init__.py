@@ -1,0 +1,92 @@
+"""The `zoo` command. Heavy imports wait until a command needs them."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from zoo.cli import output
+from zoo.cli.fitting import Force, ModelCommands, RunFlags
+from zoo.cli.flags import command
+from zoo.errors import ConvergenceWarning, InputError, require_choice
+from zoo.models import REGISTRY, model_class
+
+app = typer.Typer(
+    help="Bayesian discrete-choice and demand models.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.add_typer(
+    typer.Typer(cls=ModelCommands, no_args_is_help=True),
+    name="fit",
+    help="Fit a model to a file: zoo fit MODEL FILE --out DIR. For its flags: zoo fit MODEL --help.",
+)
+
+
+@app.command()
+def models() -> None:
+    """List the models."""
+    for name in REGISTRY:
+        print(f"{name:<22}{model_class(name).__doc__.splitlines()[0]}")
+
+
+@app.command()
+def simulate(
+    model: str,
+    out: Annotated[Path | None, typer.Option(help="The CSV file. By default, MODEL.csv.")] = None,
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+    force: Force = False,
+) -> None:
+    """Write a simulated data set, and its true parameters beside it."""
+    simulation = model_class(model).simulate(seed)
+    path = out or Path(f"{model}.csv")
+    truth_path = path.with_name(f"{path.stem}_truth.csv")
+    for file in (path, truth_path):
+        if file.exists() and not force:
+            raise InputError(f"{file} exists. Choose another name, or use --force.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    simulation.table.to_csv(path, index=False)
+    simulation.truth.to_csv(truth_path)
+    print(f"Wrote {path} and {truth_path}. To fit it:")
+    print(output.fit_command(model, path, simulation))
+
+
+def _demo(
+    name: Annotated[str, typer.Argument(help="A model, 'skewed' or 'yogurt'.")] = "logit-probit",
+    out: Annotated[Path | None, typer.Option(help="By default, a new folder in results/.")] = None,
+    force: Force = False,
+    **flags: dict[str, Any],
+) -> None:
+    """Fit an example, and compare the estimates with the truth where it is known."""
+    from zoo import demos
+    from zoo.inference.result import claim
+
+    require_choice("demo", name, demos.DEMOS)
+    folder = claim(out or output.unused_folder(Path("results") / name), force)
+    demo = demos.run(name, flags["run"].pop("seed", 0), flags["run"])
+    demo.fit.save(folder, force=force)
+    if demo.truth is not None:
+        demo.truth.to_csv(folder / "truth.csv")
+    if demo.figure is not None:
+        demo.figure.savefig(folder / "density.png", dpi=130)
+    output.show(demo.fit, folder, demo.truth)
+
+
+app.command("demo")(command(_demo, run=RunFlags))
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", ConvergenceWarning)  # they are printed with the results
+    warnings.showwarning = lambda message, *_, **__: output.warn(str(message))
+    try:
+        app(prog_name="zoo")
+    except Exception as error:
+        from custom_samplers import UnsupportedModel
+
+        if not isinstance(error, InputError | UnsupportedModel | OSError):
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

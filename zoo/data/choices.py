@@ -70,7 +70,9 @@ class ChoiceData:
         differ. Formulas find each row's label in the column `alternative`.
         """
         rows = Table.read(table, [person, task, choice])
-        long, sources, available = wide.lengthen(rows, choice, varying, available, alternatives, outside)
+        long, sources, available = wide.lengthen(
+            rows, choice, varying, available, alternatives, outside
+        )
         tasks = long.codes(task)[0] if task else sources
         owner = person or task
         people = long.codes(owner) if owner else (sources, list(range(1, len(rows) + 1)))
@@ -127,7 +129,9 @@ def _read_weights(rows: Table, name: str, task: np.ndarray, tasks: int) -> np.nd
     rows.refuse(values < 0, name, "the weight {value} is negative")
     weights = np.zeros(tasks)
     weights[task] = values
-    rows.refuse(values != weights[task], name, "the weight {value} differs from the rest of its task")
+    rows.refuse(
+        values != weights[task], name, "the weight {value} differs from the rest of its task"
+    )
     if not weights.any():
         raise InputError(f"Column {name!r}: every weight is zero.")
     return weights
@@ -161,7 +165,9 @@ def _check(
     task_in_person: np.ndarray,
 ) -> Panel:
     alternative, labels = rows.codes(layout.alternative)
-    keys, task = np.unique(person * (task_in_person.max() + 1) + task_in_person, return_inverse=True)
+    keys, task = np.unique(
+        person * (task_in_person.max() + 1) + task_in_person, return_inverse=True
+    )
     task_person = keys // (task_in_person.max() + 1)
     rows.refuse(
         pd.Index(task * len(labels) + alternative).duplicated(),
@@ -179,7 +185,9 @@ def _check(
         labels, outside = ordered, ordered.index(named[spelling(layout.outside)])
         lacking = np.setdiff1d(np.arange(len(keys)), task[alternative == outside])
         if len(lacking) and counts.max() > 1:
-            raise InputError(f"With counts, the outside option {layout.outside!r} needs its own rows.")
+            raise InputError(
+                f"With counts, the outside option {layout.outside!r} needs its own rows."
+            )
         # An added row borrows its ids and weight from the first row of its task.
         source = np.append(source, np.unique(task, return_index=True)[1][lacking])
         counts = np.append(counts, np.bincount(task, counts)[lacking] == 0)

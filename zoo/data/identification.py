@@ -33,7 +33,9 @@ def spread(names: Sequence[str], values: np.ndarray, centred: np.ndarray, scope:
 def refuse_collinear(names: Sequence[str], standardised: np.ndarray) -> None:
     eigenvalues, vectors = np.linalg.eigh(standardised.T @ standardised / len(standardised))
     if eigenvalues[0] < _ROUNDING:
-        involved = [name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 1e-4]
+        involved = [
+            name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 1e-4
+        ]
         raise InputError(
             f"These terms are collinear, so their coefficients cannot be told apart: "
             f"{listing(involved)}. Remove one."

@@ -17,7 +17,9 @@ _STRIP_OVERHEAD = 3
 def _strip_length(tasks_by_person: np.ndarray) -> int:
     lengths, people = np.unique(tasks_by_person, return_counts=True)
     candidates = np.union1d(lengths, np.arange(1, min(lengths[-1], 64)))
-    costs = [np.ceil(lengths / length) @ people * (length + _STRIP_OVERHEAD) for length in candidates]
+    costs = [
+        np.ceil(lengths / length) @ people * (length + _STRIP_OVERHEAD) for length in candidates
+    ]
     return int(candidates[np.argmin(costs)])
 
 

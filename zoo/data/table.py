@@ -30,7 +30,10 @@ def spelling(label: Any) -> str:
 def sort_labels(labels: Iterable[Any]) -> list[Any]:
     """Numbers by value, even when held as text; anything else in its own order, or as text."""
     labels = [plain(label) for label in labels]
-    for key in (lambda label: (int(label) if isinstance(label, int) else float(label), str(label)), lambda label: label):
+    for key in (
+        lambda label: (int(label) if isinstance(label, int) else float(label), str(label)),
+        lambda label: label,
+    ):
         try:
             ordered = sorted(labels, key=key)
         except (TypeError, ValueError):
@@ -79,11 +82,15 @@ class Table:
     def select(self, outcome: str | Sequence[str] | None) -> tuple[str, ...]:
         """The columns meant by one name, by 'a,b,c', by '*' or by a list."""
         if not outcome:
-            raise InputError(f"Name the outcome column. Choose from: {listing(self.frame.columns)}.")
+            raise InputError(
+                f"Name the outcome column. Choose from: {listing(self.frame.columns)}."
+            )
         if outcome == "*":
             return tuple(self.frame.columns)
         if isinstance(outcome, str):
-            outcome = [outcome] if outcome in self.frame else [x.strip() for x in outcome.split(",")]
+            outcome = (
+                [outcome] if outcome in self.frame else [x.strip() for x in outcome.split(",")]
+            )
         if len(set(outcome)) < len(outcome):
             raise InputError(f"The outcomes {listing(outcome)} name a column twice.")
         return tuple(self.column(name).name for name in outcome)

@@ -27,7 +27,9 @@ def _pairs(items: Sequence[str], option: str, example: str) -> dict[str, str]:
 
 def _patterns(varying: Varying, available: str | None) -> dict[str, str]:
     if not isinstance(varying, Mapping):
-        varying = _pairs([varying] if isinstance(varying, str) else varying, "varying", "price=price.{}")
+        varying = _pairs(
+            [varying] if isinstance(varying, str) else varying, "varying", "price=price.{}"
+        )
     for pattern in [*varying.values(), available or "{}"]:
         if pattern.count("{}") != 1:
             raise InputError(f"{pattern!r} needs one {{}}, to stand for an alternative's label.")
@@ -62,7 +64,9 @@ def _find_labels(table: Table, choice: str, patterns: Sequence[str]) -> dict[str
 def _given_labels(alternatives: Alternatives) -> dict[str, Any]:
     if isinstance(alternatives, str):
         entries = [entry.strip() for entry in alternatives.split(",")]
-        alternatives = _pairs(entries, "alternatives", "1=TRAIN") if "=" in alternatives else entries
+        alternatives = (
+            _pairs(entries, "alternatives", "1=TRAIN") if "=" in alternatives else entries
+        )
     if isinstance(alternatives, Mapping):
         return {spelling(code): label for code, label in alternatives.items()}
     return {spelling(label): label for label in alternatives}
@@ -79,7 +83,9 @@ def lengthen(
     """The long table, each row's source row, and the name of its availability column."""
     patterns = _patterns(varying, available)
     if clashes := {ALTERNATIVE, *patterns} & set(table.ids):
-        raise InputError(f"The name {min(clashes)!r} is needed for a new column. Rename the old one.")
+        raise InputError(
+            f"The name {min(clashes)!r} is needed for a new column. Rename the old one."
+        )
     if alternatives is None:
         labels = _find_labels(table, choice, list(patterns.values()))
     else:

@@ -18,7 +18,9 @@ _UNAVAILABLE = -1e30
 _MOST_UNROLLED = 20
 
 
-def _over_alternatives(combine: Callable[..., Array], reduce: Callable[..., Array], x: Array) -> Array:
+def _over_alternatives(
+    combine: Callable[..., Array], reduce: Callable[..., Array], x: Array
+) -> Array:
     """Reduce axis -2. Unrolled, a CPU vectorises it along the tasks on the last axis."""
     if x.shape[-2] > _MOST_UNROLLED:
         return reduce(x, axis=-2)

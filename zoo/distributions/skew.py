@@ -20,7 +20,9 @@ class SkewNormalLogistic(dist.Distribution):
         covariance: Float[Array, "*#batch term term"],
         skewness: Float[Array, "*#batch term"],
     ) -> None:
-        loc, self.skewness = jnp.broadcast_arrays(jnp.asarray(loc, float), jnp.asarray(skewness, float))
+        loc, self.skewness = jnp.broadcast_arrays(
+            jnp.asarray(loc, float), jnp.asarray(skewness, float)
+        )
         self.normal = dist.MultivariateNormal(loc, jnp.asarray(covariance, float))
         super().__init__(self.normal.batch_shape, self.normal.event_shape)
 

@@ -48,7 +48,9 @@ class Chain:
 
     def keep(self, block: Block, values: Values, draws: int, chains: int) -> None:
         self.parameters.append(np.asarray(block.parameters)[:draws])
-        self.totals = [total + np.asarray(x) for total, x in zip(self.totals, block[1:], strict=True)]
+        self.totals = [
+            total + np.asarray(x) for total, x in zip(self.totals, block[1:], strict=True)
+        ]
         self.draws += draws
         if self._blocks % self._stride == 0:
             self.states[self.draws - 1] = jax.tree.map(np.asarray, values)
@@ -67,7 +69,13 @@ class Runner:
     """Compiles a kernel for a design, then advances all its chains together."""
 
     def __init__(
-        self, kernel: MCMCKernel, design: Any, recorder: Recorder, seed: int, chains: int, warmup: int
+        self,
+        kernel: MCMCKernel,
+        design: Any,
+        recorder: Recorder,
+        seed: int,
+        chains: int,
+        warmup: int,
     ) -> None:
         arrays, restore = split_arrays(design)
         self._arrays = jax.device_put(arrays)
@@ -80,13 +88,19 @@ class Runner:
             return _run_block(kernel, recorder, restore(arrays), state, draws, thin)
 
         # Every core, here too: one compiles the start while another compiles the block.
-        lowered = jax.jit(start, compiler_options=compiler_options(once=True)).lower(0, self._arrays)
+        lowered = jax.jit(start, compiler_options=compiler_options(once=True)).lower(
+            0, self._arrays
+        )
         with ThreadPoolExecutor(1) as pool:
             starter = pool.submit(lowered.compile)
             options = compiler_options(once=False)
-            block = jax.jit(run, compiler_options=options).lower(lowered.out_info, self._arrays, 0, 0)
+            block = jax.jit(run, compiler_options=options).lower(
+                lowered.out_info, self._arrays, 0, 0
+            )
             self._block = block.compile()
-        self._threads = max(1, min(chains, _cores() - bool(_BATCHED_LAPACK.search(self._block.as_text() or ''))))
+        self._threads = max(
+            1, min(chains, _cores() - bool(_BATCHED_LAPACK.search(self._block.as_text() or "")))
+        )
         self.chains = [Chain(starter.result()(index, self._arrays)) for index in range(chains)]
 
     def _advance(self, work: Callable[[Chain, int], None], total: int, block: int) -> None:
@@ -109,7 +123,9 @@ class Runner:
 
     def warm_up(self, sweeps: int, advanced: Callable[[int], None]) -> None:
         def work(chain: Chain, sweeps: int) -> None:
-            chain.state = jax.block_until_ready(self._block(chain.state, self._arrays, 1, sweeps))[0]
+            chain.state = jax.block_until_ready(self._block(chain.state, self._arrays, 1, sweeps))[
+                0
+            ]
             advanced(sweeps)
 
         self._advance(work, sweeps, _WARMUP_BLOCK)

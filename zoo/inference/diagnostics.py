@@ -25,7 +25,9 @@ def import_arviz() -> Any:
     return arviz
 
 
-def _statistic(draws: np.ndarray, name: str, method: str, constant: float, **options: Any) -> np.ndarray:
+def _statistic(
+    draws: np.ndarray, name: str, method: str, constant: float, **options: Any
+) -> np.ndarray:
     """An ArviZ diagnostic for each parameter, or `constant` for one that is the same throughout."""
     if len(draws) == 1 and name == "rhat":
         half = draws.shape[1] // 2
@@ -77,7 +79,9 @@ def mixing_problems(mixed: pd.DataFrame, ess: float) -> list[str]:
             f"Not converged: the draws of {listing(broken)} are not finite, or never moved. "
             "Check the model for overflow, or try the default prior."
         )
-    findings = [f"R-hat is over {R_HAT_LIMIT} for {worst_first(disagree, '.3f')}"] * (len(disagree) > 0)
+    findings = [f"R-hat is over {R_HAT_LIMIT} for {worst_first(disagree, '.3f')}"] * (
+        len(disagree) > 0
+    )
     findings += [f"bulk ESS is under {ess:g} for {worst_first(few, '.0f')}"] * (len(few) > 0)
     if findings:
         problems.append(

@@ -27,7 +27,9 @@ def _model_options(model: Any) -> dict[str, Any]:
     if not isinstance(model, Model):
         return {}
     options = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    return options | {"priors": {site: type(prior).__name__ for site, prior in model.priors.items()}}
+    return options | {
+        "priors": {site: type(prior).__name__ for site, prior in model.priors.items()}
+    }
 
 
 def _prepare(model: Any, data: Any, prior: str | None) -> tuple[Any, Any]:
@@ -67,7 +69,9 @@ def fit(
     require_at_least(1, chains=chains, thin=thin, until_ess=until_ess)
     require_at_least(0, warmup=warmup, seed=seed)
     require_at_least(8, draws=draws)
-    require_choice("sampler", sampler, ("auto", *getattr(model, "samplers", (*samplers.SAMPLERS, "ml"))))
+    require_choice(
+        "sampler", sampler, ("auto", *getattr(model, "samplers", (*samplers.SAMPLERS, "ml")))
+    )
     if person_step is not None:
         require_choice("person step", person_step, PERSON_STEPS)
     with jax.enable_x64(True):

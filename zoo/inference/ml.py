@@ -79,7 +79,12 @@ def maximise(model: Any, design: Any, recorder: Recorder, seed: int) -> Outcome:
             return loss(start + offset @ root)
 
         offset = _minimise(whitened, jnp.zeros_like(start))
-        return start + offset @ root, root, _hessian(whitened, offset), *jax.value_and_grad(whitened)(offset)
+        return (
+            start + offset @ root,
+            root,
+            _hessian(whitened, offset),
+            *jax.value_and_grad(whitened)(offset),
+        )
 
     def describe(best: Array, draws: Array, arrays: Arrays) -> tuple[Any, ...]:
         def parameters(vector: Array) -> Array:
@@ -103,7 +108,9 @@ def maximise(model: Any, design: Any, recorder: Recorder, seed: int) -> Outcome:
     eigenvalues, vectors = np.linalg.eigh(information)
     factor = root.T @ vectors / np.sqrt(np.maximum(eigenvalues, np.finfo(float).eps))
     noise = np.random.default_rng(seed).normal(size=(_DRAWS, len(best)))
-    values, jacobian, draws, states = jax.device_get(call_once(describe, best, best + noise @ factor.T, arrays))
+    values, jacobian, draws, states = jax.device_get(
+        call_once(describe, best, best + noise @ factor.T, arrays)
+    )
     loadings = jacobian @ factor
     errors = np.linalg.norm(loadings, axis=1)
     problems = []
@@ -119,7 +126,9 @@ def maximise(model: Any, design: Any, recorder: Recorder, seed: int) -> Outcome:
 
     summary = pd.DataFrame(np.nan, pd.Index(recorder.names, name="parameter"), diagnostics.COLUMNS)
     summary["mean"], summary["sd"] = values, errors
-    summary[["q5", "q50", "q95"]] = values[:, None] + np.outer(errors, norm.ppf(diagnostics.QUANTILES))
+    summary[["q5", "q50", "q95"]] = values[:, None] + np.outer(
+        errors, norm.ppf(diagnostics.QUANTILES)
+    )
     return Outcome(
         draws=draws[None],
         summary=summary,

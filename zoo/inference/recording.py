@@ -105,7 +105,10 @@ class Recorder:
         # Labels are drawn here, from their conditional, so that every sampler has the same.
         sizes = [
             class_sizes(
-                with_noise(jax.random.fold_in(key, _KEY_OFFSET + index), partial(draw_labels, site=trace[name])),
+                with_noise(
+                    jax.random.fold_in(key, _KEY_OFFSET + index),
+                    partial(draw_labels, site=trace[name]),
+                ),
                 sites.core(trace[name]["fn"]).mixture_size,
             )
             for index, name in enumerate(self.mixtures)
@@ -116,5 +119,3 @@ class Recorder:
             jnp.concatenate(people, axis=1) if people else jnp.zeros((0, 0)),
             jnp.any(jnp.array([size[-1] > 0 for size in sizes], bool)),
         )
-
-

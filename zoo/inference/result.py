@@ -65,7 +65,9 @@ class Fit:
             staged = Path(scratch)
             self.summary().to_csv(staged / "summary.csv")
             self.people().to_csv(staged / "people.csv")
-            xr.DataTree.from_dict(self._groups).to_netcdf(staged / "posterior.nc", engine="h5netcdf")
+            xr.DataTree.from_dict(self._groups).to_netcdf(
+                staged / "posterior.nc", engine="h5netcdf"
+            )
             (staged / "run.json").write_text(json.dumps(self.run, indent=2) + "\n", "utf-8")
             for name in FILES:
                 (staged / name).replace(target / name)
@@ -79,7 +81,9 @@ def claim(folder: Folder, force: bool) -> Path:
     """Make sure that a run can be saved in `folder`."""
     target = Path(folder)
     if not force and any((target / name).exists() for name in FILES):
-        raise InputError(f"{target} already holds a run. Choose another folder, or use --force (force=True).")
+        raise InputError(
+            f"{target} already holds a run. Choose another folder, or use --force (force=True)."
+        )
     try:
         target.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=target).close()

@@ -47,7 +47,6 @@ SAMPLERS = {
 }
 
 
-
 def fastest(model: Callable[..., Any], design: Any) -> str:
     """A model's own default, or for a user's function the kernel that suits its structure."""
     if hasattr(model, "samplers"):

@@ -19,10 +19,9 @@ from zoo.sites import report_moments
 from zoo.specification import MixtureModel, option
 
 # Marron and Wand's claw: weights, means and standard deviations.
-CLAW = np.array([[0.5, 0.1, 0.1, 0.1, 0.1, 0.1], [0, -1, -0.5, 0, 0.5, 1], [1, 0.1, 0.1, 0.1, 0.1, 0.1]])
-
-# By default a class's prior standard deviation is the data's, divided by this.
-_CLASSES_ACROSS = 5
+CLAW = np.array(
+    [[0.5, 0.1, 0.1, 0.1, 0.1, 0.1], [0, -1, -0.5, 0, 0.5, 1], [1, 0.1, 0.1, 0.1, 0.1, 0.1]]
+)
 
 
 @register_dataclass
@@ -56,9 +55,9 @@ class Density(MixtureModel):
 
     def _generate(self, design: Points, priors: Priors) -> None:
         values = jnp.asarray(design.values)
-        scale = _CLASSES_ACROSS / values.std(0)
+        base = populations.BaseMeasure(values.mean(0), values.std(0), values.var(0) / 25, 1.0)
         mixture = populations.mixture_prior(
-            "density", design.names, scale, priors, centre=values.mean(0), **self._mixture_options
+            "density", design.names, base, priors, **self._mixture_options
         )
         with numpyro.plate("person", len(values)):
             numpyro.sample("density", mixture, obs=values)

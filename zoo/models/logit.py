@@ -35,7 +35,9 @@ class Logit(ChoiceModel):
         choice = simulation.logit_counts(random, -1.2 * price + 0.8 * quality + [0.5, -0.3, 0])
         ids = ("person", "task", "alternative")
         columns = {"choice": choice, "price": price, "quality": quality}
-        truth = simulation.rows("coef", ["price", "quality", "asc:A", "asc:B"], [-1.2, 0.8, 0.5, -0.3])
+        truth = simulation.rows(
+            "coef", ["price", "quality", "asc:A", "asc:B"], [-1.2, 0.8, 0.5, -0.3]
+        )
         return Simulation(
             simulation.long_table(ids, "ABC", columns),
             cls(fixed="price + quality", constants="fixed"),

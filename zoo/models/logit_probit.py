@@ -2,6 +2,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
+from scipy.stats import norm
 
 from zoo import populations, simulation
 from zoo.data.design import ChoiceDesign
@@ -13,7 +15,7 @@ from zoo.specification import ChoiceModel, MixtureModel, fixed_utility, option
 
 # The paper's designs. Each segment has a share, a location, and skewness vectors: one for each
 # independent block of terms.
-DESIGNS = {
+DESIGNS: dict[str, list[tuple[float, list[int], list[list[int]]]]] = {
     "three-modes": [
         (0.25, [1, -2], [[40], [80]]),
         (0.25, [-2, -2], [[70], [70]]),
@@ -21,6 +23,16 @@ DESIGNS = {
     ],
     "skewed": [(1.0, [0, 0], [[50, 50]])],
 }
+
+
+def design_density(design: str, points: np.ndarray) -> np.ndarray:
+    """The true density of a design's tastes at each row of `points`."""
+    total = np.zeros(len(points))
+    for share, location, blocks in DESIGNS[design]:
+        offsets = np.split(points - location, len(blocks), axis=1)
+        slants = [2 * expit(part @ block) for part, block in zip(offsets, blocks, strict=True)]
+        total += share * norm.pdf(points - location).prod(axis=1) * np.prod(slants, axis=0)
+    return total
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,11 +66,18 @@ class LogitProbit(MixtureModel, ChoiceModel):
         terms, people, traits = design.terms, design.people, design.traits
         utility = fixed_utility(design, priors)
         tastes = populations.dirichlet_process(
-            "flexible", terms["flexible"], people, priors=priors, traits=traits, **self._mixture_options
+            "flexible",
+            terms["flexible"],
+            people,
+            priors=priors,
+            traits=traits,
+            **self._mixture_options,
         )
         utility += design.utility("flexible", tastes)
         if "normal" in terms:
-            effects = populations.normal("normal", terms["normal"], people, priors=priors, traits=traits)
+            effects = populations.normal(
+                "normal", terms["normal"], people, priors=priors, traits=traits
+            )
             utility += design.utility("normal", effects)
         design.observe(LogitChoice(utility, design.available))
 

@@ -66,7 +66,9 @@ class MixedLogit(ChoiceModel):
         mean, covariance = [-1.2, 0.8], np.array([[0.64, -0.24], [-0.24, 1.0]])
         tastes = random.multivariate_normal(mean, covariance, people)
         x = random.uniform(0, 3, (2, people, tasks, 3))
-        choice = simulation.logit_counts(random, np.einsum("kpta,pk->pta", x, tastes) + [0.5, -0.3, 0])
+        choice = simulation.logit_counts(
+            random, np.einsum("kpta,pk->pta", x, tastes) + [0.5, -0.3, 0]
+        )
         ids, terms = ("person", "task", "alternative"), ["price", "quality"]
         truth = simulation.rows("coef", ["asc:A", "asc:B"], [0.5, -0.3])
         return Simulation(

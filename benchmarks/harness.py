@@ -1,0 +1,117 @@
+"""Runs contenders one after another, each in fresh processes, and compares them."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from zoo.inference import diagnostics
+
+CORES = len(os.sched_getaffinity(0))
+PEERS = Path(__file__).parent / "peers"
+POPULATION_ROWS = ("mean[", "sd[", "coef[", "corr[", "variance[")
+LEAST_ESS = 50
+PEER_BURN_IN = 0.2
+
+
+@dataclass(frozen=True)
+class Result:
+    name: str
+    summary: pd.DataFrame
+    seconds: float  # warm-up and sampling
+    compile_seconds: float
+    wall_seconds: float  # from a cold start
+    peak_gb: float
+
+
+def run_together(commands: Sequence[Sequence[object]]) -> tuple[float, float]:
+    """The wall time of commands run side by side, and the sum of their peak memory in GB."""
+    start = time.perf_counter()
+    # One thread a process, and no compiled code left from an earlier run.
+    environment = os.environ | {
+        "OPENBLAS_NUM_THREADS": "1",
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+    }
+    quiet = subprocess.DEVNULL
+    processes = [
+        subprocess.Popen(list(map(str, command)), stdout=quiet, stderr=quiet, env=environment)
+        for command in commands
+    ]
+    peak = 0.0
+    for process in processes:
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise SystemExit(f"This failed; run it to see why: {process.args}")
+        peak += usage.ru_maxrss / 2**20
+    return time.perf_counter() - start, peak
+
+
+def rscript(script: str, *arguments: object) -> list[object]:
+    if not shutil.which("Rscript"):
+        raise SystemExit("The peers need R: apt-get install r-cran-bayesm r-cran-mnp")
+    return ["Rscript", PEERS / script, *arguments]
+
+
+def run_zoo(name: str, arguments: Sequence[object], scratch: Path) -> Result:
+    out = scratch / name
+    wall, peak = run_together([[sys.executable, "-m", "zoo", "fit", *arguments, "--out", out]])
+    seconds = json.loads((out / "run.json").read_text())["seconds"]
+    summary = pd.read_csv(out / "summary.csv", index_col="parameter")
+    return Result(
+        name, summary, seconds["warmup"] + seconds["sampling"], seconds["compile"], wall, peak
+    )
+
+
+def run_peer(name: str, script: str, model: str, data: Path, sweeps: int, thin: int) -> Result:
+    """One R process a core. Each writes its draws, and the seconds that its sampler took."""
+    files = [data.with_name(f"{name}-{core}.csv") for core in range(CORES)]
+    commands = [
+        rscript(script, model, data, file, sweeps, thin, i + 1) for i, file in enumerate(files)
+    ]
+    wall, peak = run_together(commands)
+    chains = [pd.read_csv(file) for file in files]
+    seconds = max(chain.pop("seconds").iloc[0] for chain in chains)
+    draws = np.stack(chains)[:, round(PEER_BURN_IN * len(chains[0])) :]
+    summary = diagnostics.summarise(draws, diagnostics.mixing(draws, chains[0].columns))
+    return Result(name, summary, seconds, 0.0, wall, peak)
+
+
+def compare(title: str, peer: Result, others: Sequence[Result]) -> pd.DataFrame:
+    """Over the population parameters that the peer and the first contender both report."""
+    shared = peer.summary.index.intersection(others[0].summary.index)
+    shared = shared[shared.str.startswith(POPULATION_ROWS)]
+    base, rows = peer.summary.loc[shared], {}
+    for result in [peer, *others]:
+        summary = result.summary.loc[shared]
+        rate, base_rate = summary["ess_bulk"] / result.seconds, base["ess_bulk"] / peer.seconds
+        gap = (summary["mean"] - base["mean"]).abs()
+        rows[result.name] = {
+            "median ESS/s": rate.median(),
+            "worst ESS/s": rate.min(),
+            "median ratio": rate.median() / base_rate.median(),
+            "worst ratio": rate.min() / base_rate.min(),
+            "worst ESS": summary["ess_bulk"].min(),
+            "R-hat": summary["r_hat"].max(),
+            "largest z": (gap / np.hypot(summary["mcse"], base["mcse"])).max(),
+            "gap in sd": (gap / summary["sd"]).max(),
+            "run s": result.seconds,
+            "compile s": result.compile_seconds,
+            "cold s": result.wall_seconds,
+            "peak GB": result.peak_gb,
+        }
+    table = pd.DataFrame(rows).T
+    print(f"\n{title}: {len(shared)} parameters, {CORES} cores")
+    print(table.to_string(float_format="{:.4g}".format), flush=True)
+    for name in table.index[table["worst ESS"] < LEAST_ESS]:
+        print(f"{name}: the worst ESS is under {LEAST_ESS}, so its rates are rough.")
+    for name in table.index[table["largest z"] > 4]:
+        print(f"{name}: a posterior mean is over 4 Monte Carlo errors from {peer.name}'s.")
+    return table

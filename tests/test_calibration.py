@@ -1,0 +1,81 @@
+"""Simulation-based calibration (Talts and others 2018): the truth's rank is uniform."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from jax import lax
+from monte_carlo import FALSE_ALARM, compiled, constrained
+from numpyro import handlers
+from scipy import stats
+
+import zoo
+from zoo.inference.recording import Recorder
+from zoo.inference.samplers import SAMPLERS
+
+REPLICATES, DRAWS, THIN, WARMUP, BINS = 300, 19, 25, 300, 5
+
+
+def ranks(model, sampler, design, with_outcome):
+    kernel, recorder = SAMPLERS[sampler].kernel(model), Recorder(model, design)
+
+    def replicate(key):
+        prior_key, data_key, record_key, chain_key = jax.random.split(key, 4)
+        trace = handlers.trace(handlers.seed(model, prior_key)).get_trace(design)
+        observed = next(site for site in trace.values() if site.get("is_observed"))
+        data = with_outcome(design, observed["fn"].sample(data_key))
+        truth = recorder.record(
+            record_key, data, {name: trace[name]["value"] for name in recorder.latent}
+        )
+
+        def draw(state, sweeps):
+            state = lax.fori_loop(0, sweeps, lambda _, s: kernel.sample(s, (data,), {}), state)
+            return state, recorder.record(
+                state.rng_key, data, constrained(kernel, state, data)
+            ).parameters
+
+        start = kernel.init(chain_key, WARMUP, None, (data,), {})
+        draws = lax.scan(draw, start, np.array([WARMUP + THIN] + [THIN] * (DRAWS - 1)))[1]
+        return (draws < truth.parameters).sum(0), (draws == truth.parameters).sum(0)
+
+    keys = jax.random.split(jax.random.key(0), REPLICATES)
+    below, ties = compiled(lambda keys: lax.map(replicate, keys))(keys)
+    return np.asarray(below) + np.random.default_rng(0).integers(np.asarray(ties) + 1)
+
+
+def assert_uniform(ranks):
+    counts = np.array(
+        [np.bincount(column * BINS // (DRAWS + 1), minlength=BINS) for column in ranks.T]
+    )
+    assert stats.chisquare(counts, axis=1).pvalue.min() > FALSE_ALARM / len(counts)
+
+
+# Under the wide default priors most simulated choices would be deterministic.
+NARROW = dist.Normal(0.0, 1.0)
+FLEXIBLE = zoo.LogitProbit(
+    flexible="price + quality", priors={"flexible_loc": NARROW, "normal_loc": NARROW}
+)
+
+
+@pytest.mark.calibration
+@pytest.mark.parametrize(
+    ("model", "sampler"),
+    [
+        (zoo.Logit(fixed="price + quality", priors={"coef": NARROW}), "hierarchical"),
+        (
+            zoo.MixedLogit(
+                normal="price + quality",
+                constants="fixed",
+                priors={"coef": NARROW, "normal_loc": NARROW},
+            ),
+            "hierarchical",
+        ),
+        (FLEXIBLE, "blocked"),
+        (FLEXIBLE, "algorithm7"),
+    ],
+)
+def test_logit_family(model, sampler):
+    design = model.design(zoo.Logit.simulate(people=12, tasks=5).data)
+    assert_uniform(ranks(model, sampler, design, lambda d, y: dataclasses.replace(d, _counts=y.mT)))

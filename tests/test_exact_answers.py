@@ -1,0 +1,93 @@
+"""Posteriors small enough to enumerate or to integrate on a grid."""
+
+import math
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+import toy_models as toy
+from jax import lax
+from monte_carlo import compiled, excess, with_squares
+from scipy import integrate, special, stats
+
+from custom_samplers import Algorithm7, BlockedGibbs, HierarchicalGibbs
+
+POINTS = np.array([-1.4, -0.8, 0.0, 0.5, 1.3])
+
+
+def run(kernel, data, keep, sweeps, warmup=1000):
+    def step(state, _):
+        state = kernel.sample(state, (data,), {})
+        return state, keep(state)
+
+    start = kernel.init(jax.random.key(0), warmup, None, (data,), {})
+    return np.asarray(compiled(lambda: lax.scan(step, start, length=sweeps)[1])())[warmup:]
+
+
+def partitions(items):
+    if not items:
+        yield []
+        return
+    for rest in partitions(items[1:]):
+        yield [[items[0]], *rest]
+        for k, block in enumerate(rest):
+            yield [*rest[:k], [items[0], *block], *rest[k + 1 :]]
+
+
+def class_evidence(points):
+    """The mean is integrated out in closed form, and the variance by quadrature."""
+
+    def integrand(variance):
+        covariance = variance * np.eye(len(points)) + 4
+        return stats.multivariate_normal.pdf(points, cov=covariance) * stats.invgamma.pdf(
+            variance, 2, scale=0.5
+        )
+
+    return integrate.quad(integrand, 1e-4, 200, points=[0.1, 1, 10])[0]
+
+
+@pytest.mark.parametrize("kernel", [Algorithm7, BlockedGibbs])
+def test_all_52_partitions_of_five_points(kernel):
+    every = list(partitions(list(range(5))))
+    assert len(every) == 52
+    weights = np.array(
+        [
+            np.prod([math.factorial(len(b) - 1) * class_evidence(POINTS[b]) for b in p])
+            for p in every
+        ]
+    )
+    together = np.array(
+        [[[any(i in b and j in b for b in p) for j in range(5)] for i in range(5)] for p in every]
+    )
+    labels = run(
+        kernel(toy.univariate_density), POINTS[:, None], lambda s: s.chain.labels["y"], 60_000
+    )
+    visited = ((labels[:, :, None] == labels[:, None, :])[:, None] == together).all(axis=(2, 3))
+    assert excess(visited[None], weights / weights.sum()) < 1
+
+
+X = np.random.default_rng(1).normal(size=(12, 2))
+Y = np.array([1, 1, 1, 0, 1, 1, 0, 1, 1, 1, 0, 1.0])
+PRIOR = np.array([[4.0, 1.0], [1.0, 2.0]])
+
+
+def shared_coefficients(y):
+    coef = numpyro.sample("coef", dist.MultivariateNormal(0.0, PRIOR))
+    numpyro.sample("y", dist.BernoulliLogits(X @ coef), obs=y)
+
+
+def one_person(y):
+    with numpyro.plate("person", 1):
+        coef = numpyro.sample("coef", dist.MultivariateNormal(0.0, PRIOR))
+        numpyro.sample("y", dist.BernoulliLogits(coef @ X.T).to_event(1), obs=y[None])
+
+
+@pytest.mark.parametrize("model", [shared_coefficients, one_person])
+def test_a_logit_posterior_matches_quadrature_in_two_dimensions(model):
+    grid = np.stack(np.meshgrid(*[np.linspace(-10, 10, 401)] * 2), axis=-1).reshape(-1, 2)
+    likelihood = special.expit((2 * Y - 1) * (grid @ X.T)).prod(axis=1)
+    weights = likelihood * stats.multivariate_normal.pdf(grid, cov=PRIOR)
+    draws = run(HierarchicalGibbs(model), Y, lambda state: state.z["coef"].ravel(), 40_000)
+    assert excess(with_squares(draws[None]), weights @ with_squares(grid) / weights.sum()) < 1

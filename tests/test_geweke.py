@@ -1,0 +1,105 @@
+"""Each kernel leaves the joint distribution alone, and the test sees a planted bug."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import pytest
+import toy_models as toy
+from monte_carlo import geweke
+
+from custom_samplers import Algorithm7, BlockedGibbs, CappedInverseWishart, HierarchicalGibbs
+from custom_samplers.reading import sites
+from custom_samplers.updates import conjugate, neal, sticks
+
+
+def covariance_statistics(covariance):
+    sd = jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
+    return jnp.log(sd), covariance[..., 0, 1] / sd.prod(-1)
+
+
+def fit_statistic(values):
+    """Sensitive to whether tastes and data still belong together."""
+    return jnp.einsum("pt,ptk,pk->", values["y"] - 0.5, toy.COVARIATES, jnp.tanh(values["tastes"]))
+
+
+def normal_statistics(values):
+    positive = jnp.log(values["scale"]), jnp.log(values["attention"][0])
+    free = (
+        values["mean"],
+        values["shift"],
+        values["tastes"][0],
+        values["tastes"][0] - values["mean"],
+    )
+    return free, positive, covariance_statistics(values["covariance"]), fit_statistic(values)
+
+
+def mixture_statistics(values):
+    spread = (
+        jnp.log(values["sd"][0])
+        if "sd" in values
+        else covariance_statistics(values["covariance"][0])
+    )
+    tastes = values["tastes"]
+    together = tastes[0] - tastes[1], tastes[0] - values["loc"][0]
+    process = jnp.log(values["concentration"]), values["sticks"][:2]
+    return spread, together, process, values["loc"][0], tastes[0], fit_statistic(values)
+
+
+def bend(monkeypatch, module, name, change):
+    original = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *args: change(original(*args), *args))
+
+
+def assert_right_and_bugs_caught(correct, *bugged):
+    assert correct < 1
+    assert min(bugged) > 1
+
+
+def test_hierarchical_gibbs(monkeypatch):
+    def plant(bug):
+        bend(monkeypatch, conjugate, "bartlett_shapes", lambda shapes, *_: shapes + (bug == 1) / 2)
+        bend(
+            monkeypatch,
+            sites,
+            "log_density",
+            lambda x, site: x - (bug == 2) * site.get("log_det", 0),
+        )
+
+    kernel = HierarchicalGibbs(toy.normal_population)
+    assert_right_and_bugs_caught(*geweke(kernel, normal_statistics, plant, bugs=2))
+
+
+def test_blocked_gibbs_with_a_binding_truncation_and_cap(monkeypatch):
+    def plant(bug):
+        bend(monkeypatch, sticks, "log_truncation_gain", lambda gain, *_: gain * (bug == 0))
+
+    capped = partial(toy.conjugate_classes, CappedInverseWishart(toy.WISHART, 1.0))
+    kernel = BlockedGibbs(partial(toy.dirichlet_process, classes=3, class_sites=capped))
+    assert_right_and_bugs_caught(*geweke(kernel, mixture_statistics, plant, bugs=1))
+
+
+@pytest.mark.parametrize(
+    ("class_sites", "person_step"),
+    [
+        (toy.conjugate_classes, "random-walk"),
+        pytest.param(toy.spherical_classes, "gradient", marks=pytest.mark.calibration),
+    ],
+)
+def test_algorithm7(monkeypatch, class_sites, person_step):
+    def plant(bug):
+        bend(monkeypatch, neal, "log_birth_odds", lambda odds, *_: odds + bug * jnp.log(3 / 4))
+
+    kernel = Algorithm7(
+        partial(toy.dirichlet_process, class_sites=class_sites), person_step=person_step
+    )
+    assert_right_and_bugs_caught(*geweke(kernel, mixture_statistics, plant, bugs=1))
+
+
+def test_blocked_gibbs_with_a_base_measure_that_has_no_conjugate_update(monkeypatch):
+    def plant(bug):
+        bend(monkeypatch, sticks, "escobar_west", lambda draw, *_: draw * (1 + bug / 10))
+
+    kernel = BlockedGibbs(
+        partial(toy.dirichlet_process, classes=5, class_sites=toy.spherical_classes)
+    )
+    assert_right_and_bugs_caught(*geweke(kernel, mixture_statistics, plant, bugs=1))

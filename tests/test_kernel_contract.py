@@ -1,0 +1,163 @@
+"""The kernels inside plain `numpyro.infer.MCMC`, and the models that they refuse."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+import toy_models as toy
+from monte_carlo import excess
+from numpyro.infer import MCMC
+
+import zoo
+from custom_samplers import (
+    Algorithm7,
+    BlockedGibbs,
+    HierarchicalGibbs,
+    UnsupportedModel,
+    stick_breaking,
+)
+from custom_samplers.reading.sites import Program
+from custom_samplers.reading.structure import read_structure
+
+Y = np.ones((toy.PEOPLE, 2))
+
+
+def noisy_people(y):
+    mean = numpyro.sample("mean", dist.Normal(0.0, 1.0).expand([1]).to_event(1))
+    with numpyro.plate("person", len(y)):
+        tastes = numpyro.sample("tastes", dist.MultivariateNormal(mean, jnp.eye(1)))
+        numpyro.sample("y", dist.Normal(tastes, 1.0).to_event(1), obs=y)
+
+
+@pytest.mark.parametrize("chain_method", ["sequential", "vectorized", "parallel"])
+@pytest.mark.parametrize("kernel", [HierarchicalGibbs, BlockedGibbs, Algorithm7])
+def test_every_chain_method(kernel, chain_method):
+    y = np.random.default_rng(0).normal(2.0, 0.3, (30, 1))
+    model = (
+        noisy_people if kernel is HierarchicalGibbs else partial(toy.univariate_density, classes=8)
+    )
+    mcmc = MCMC(
+        kernel(model),
+        num_warmup=200,
+        num_samples=500,
+        num_chains=2,
+        chain_method=chain_method,
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(0), y)
+    draws = mcmc.get_samples(group_by_chain=True)
+    if kernel is HierarchicalGibbs:
+        centre = draws["mean"]
+        assert excess(centre, y.sum() / (len(y) + 2)) < 1
+    else:
+        largest = jax.vmap(jax.vmap(stick_breaking))(draws["sticks"]).argmax(-1)
+        centre = np.take_along_axis(draws["loc"][..., 0], largest[..., None], -1)
+        assert abs(np.median(centre) - y.mean()) < y.std()
+    assert centre.shape == (2, 500, 1)
+    assert not np.array_equal(centre[0], centre[1])
+
+
+def test_a_second_data_set_gets_its_own_posterior_under_the_progress_bar(monkeypatch):
+    monkeypatch.delenv("CI", raising=False)
+    monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)
+    mcmc = MCMC(
+        HierarchicalGibbs(noisy_people), num_warmup=100, num_samples=500, jit_model_args=True
+    )
+    assert mcmc.progress_bar
+    for level in (3.0, -3.0):
+        mcmc.run(jax.random.key(0), np.full((30, 1), level))
+        assert excess(mcmc.get_samples()["mean"][None], 30 * level / 32) < 1
+
+
+def test_a_zoo_model_runs_in_plain_numpyro_in_float32():
+    simulation = zoo.LogitProbit.simulate(people=60, tasks=6)
+    model = simulation.model
+    with jax.enable_x64(False):
+        mcmc = MCMC(BlockedGibbs(model), num_warmup=200, num_samples=200, progress_bar=False)
+        mcmc.run(jax.random.key(0), model.design(simulation.data))
+        draws = mcmc.get_samples()
+        assert draws["flexible"].dtype == np.float32
+        assert all(np.isfinite(value).all() for value in draws.values())
+    mean = np.asarray(draws["flexible_mean"])
+    assert (abs(mean.mean(0) - simulation.truth[["mean[x1]", "mean[x2]"]]) < 4 * mean.std(0)).all()
+
+
+def population_with(
+    loc=lambda mean: mean, extra=lambda mean, covariance: 1.0, mix=lambda tastes: tastes
+):
+    def model(y):
+        mean = numpyro.sample("mean", toy.standard(2))
+        covariance = numpyro.sample("covariance", toy.WISHART)
+        with numpyro.plate("person", toy.PEOPLE):
+            tastes = numpyro.sample("tastes", dist.MultivariateNormal(loc(mean), covariance))
+            toy.observe(y, mix(tastes), extra(mean, covariance))
+
+    return model
+
+
+@pytest.mark.parametrize(
+    ("model", "exact"),
+    [
+        (population_with(), {"mean", "covariance"}),
+        (population_with(loc=lambda mean: 2 * mean[::-1] + toy.TRAITS), {"mean", "covariance"}),
+        (population_with(loc=jnp.exp), {"covariance"}),
+        (population_with(loc=lambda mean: mean * mean[0]), {"covariance"}),
+        (population_with(loc=lambda mean: mean + mean.astype(int)), {"covariance"}),
+        (population_with(loc=lambda mean: jnp.where(mean > 0, mean, 0)), {"covariance"}),
+        (population_with(extra=lambda mean, covariance: mean[0]), {"covariance"}),
+        (population_with(extra=lambda mean, covariance: covariance[0, 0]), {"mean"}),
+    ],
+)
+def test_only_truly_conjugate_sites_get_conjugate_updates(model, exact):
+    structure = read_structure(Program(model, (Y,), {}))
+    assert set(structure.populations[0].exact) == exact
+    assert {"mean", "covariance"} - exact <= set(structure.shared)
+
+
+def discrete_latent(y):
+    numpyro.sample("y", dist.Normal(numpyro.sample("switch", dist.Bernoulli(0.5))), obs=y)
+
+
+def rows_without_owners(y):
+    with numpyro.plate("person", toy.PEOPLE):
+        tastes = numpyro.sample("tastes", dist.Normal())
+    numpyro.sample("y", dist.Normal(tastes[np.array([0, 0, 1])]), obs=np.zeros(3))
+
+
+def process_with(first=1.0, weigh=stick_breaking, centres=0.0, leak=0.0):
+    def model(y):
+        sticks = numpyro.sample("sticks", dist.Beta(first, 1.0).expand([2]).to_event(1))
+        with numpyro.plate("class", 3):
+            loc = numpyro.sample("loc", dist.Normal(centres + np.zeros((3, 2))).to_event(1))
+        classes = dist.MultivariateNormal(loc, jnp.eye(2))
+        with numpyro.plate("person", toy.PEOPLE):
+            tastes = numpyro.sample(
+                "tastes", dist.MixtureSameFamily(dist.Categorical(weigh(sticks)), classes)
+            )
+            toy.observe(y, tastes + loc[0] if leak else tastes)
+
+    return model
+
+
+@pytest.mark.parametrize(
+    ("kernel", "model", "message"),
+    [
+        (HierarchicalGibbs, discrete_latent, "'switch'.*discrete"),
+        (HierarchicalGibbs, rows_without_owners, "'y'.*belongs to no person"),
+        (HierarchicalGibbs, population_with(mix=lambda t: t - t.mean(0)), "'y'.*other people"),
+        (HierarchicalGibbs, population_with(extra=lambda *_: jnp.nan), "'y'.*not finite"),
+        (HierarchicalGibbs, process_with(), "'tastes'.*use BlockedGibbs"),
+        (Algorithm7, population_with(), "needs a Dirichlet process"),
+        (BlockedGibbs, process_with(first=2.0), r"'sticks'.*Beta\(1"),
+        (BlockedGibbs, process_with(weigh=lambda s: stick_breaking(s)[::-1]), "'tastes'.*weights"),
+        (Algorithm7, process_with(centres=np.arange(3.0)[:, None]), "'tastes'.*same prior"),
+        (BlockedGibbs, process_with(leak=1.0), "'loc'.*relabelled"),
+    ],
+)
+def test_refusals_name_the_site_and_the_reason(kernel, model, message):
+    with pytest.raises(UnsupportedModel, match=message):
+        kernel(model).init(jax.random.key(0), 10, None, (Y,), {})
