@@ -3,12 +3,18 @@
 from custom_samplers.distributions import CappedInverseWishart, stick_breaking
 from custom_samplers.errors import UnsupportedModel
 from custom_samplers.hierarchical import Algorithm7, BlockedGibbs, HierarchicalGibbs
+from custom_samplers.probit.exact import with_ghk_uniforms
+from custom_samplers.probit.kernels import GHKHamiltonian, IdentifiedGibbs, NonidentifiedGibbs
 
 __all__ = [
     "Algorithm7",
     "BlockedGibbs",
     "CappedInverseWishart",
+    "GHKHamiltonian",
     "HierarchicalGibbs",
+    "IdentifiedGibbs",
+    "NonidentifiedGibbs",
     "UnsupportedModel",
     "stick_breaking",
+    "with_ghk_uniforms",
 ]

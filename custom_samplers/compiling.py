@@ -10,9 +10,8 @@ from jax import Array
 
 Arrays = dict[int, Array]
 
-# Both shorten compilation. For code that runs once, optimising takes longer than it saves.
-_ALWAYS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
-_ONCE = {"xla_backend_optimization_level": 0}
+# For code that runs once, where optimising takes longer than it saves.
+_ONCE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # Chains already fill the cores. Splitting a step's small arrays over threads only slows them.
 _ONE_CHAIN = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -20,7 +19,7 @@ _ONE_CHAIN = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_llvm_disable_expensive_passes": True,
 }
 
 
@@ -29,7 +28,7 @@ def compiler_options(once: bool) -> dict[str, Any]:
     """XLA options for a CPU. They change speed alone, so a jaxlib that lacks them gets none."""
     if jax.default_backend() != "cpu":
         return {}
-    options = _ALWAYS | (_ONCE if once else _ONE_CHAIN)
+    options: dict[str, Any] = _ONCE if once else _ONE_CHAIN
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -42,7 +41,9 @@ def split_arrays(tree: Any) -> tuple[Arrays, Callable[[Arrays], Any]]:
     leaves, structure = jax.tree.flatten(tree)
     arrays: Any = {i: x for i, x in enumerate(leaves) if isinstance(x, Array | np.ndarray)}
     others = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
-    return arrays, lambda new: structure.unflatten([new.get(i, x) for i, x in enumerate(others)])
+    return arrays, lambda new: jax.tree.unflatten(
+        structure, [new.get(i, x) for i, x in enumerate(others)]
+    )
 
 
 def is_traced(tree: Any) -> bool:

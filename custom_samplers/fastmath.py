@@ -4,8 +4,10 @@ XLA's CPU back end evaluates float64 `exp`, `log` and `sin` one element at a tim
 arithmetic, so it vectorises them, and they stay within a few units in the last place.
 """
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +22,13 @@ _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Horner's rule, unrolled; the constant term comes first."""
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+    """The constant term comes first. Even and odd terms are summed apart, so the sums overlap."""
+    square = x * x
+
+    def horner(terms: Sequence[float]) -> Any:
+        return functools.reduce(lambda total, term: total * square + term, reversed(terms))
+
+    return horner(coefficients[::2]) + x * horner(coefficients[1::2])
 
 
 @jax.custom_jvp

@@ -13,9 +13,11 @@ from custom_samplers.reading.sites import Values
 from custom_samplers.reading.structure import Population
 from custom_samplers.reading.target import Target, members
 from custom_samplers.updates import classes, conjugate, neal, people, shared, sticks
-from custom_samplers.updates.adaptation import Clock, select
+from custom_samplers.updates.adaptation import Clock, running_mean, select
 
 _STARTING_CLASSES = 10
+# The partition is a mixture's slowest part, so it gets more of a sweep than people do.
+_MIXTURE_PASSES = 2
 
 
 class Options(NamedTuple):
@@ -85,11 +87,7 @@ def _measure_curvature(target: Target, z: Values, chain: Chain, weight: Array) -
         own = people.curvature(target.own_density(z), target.position(z))
         prior = target.person_prior(z, chain.labels)[1]
     newest = Curvature(own, prior, chain.shared and shared.curvature(target, z, chain.labels))
-    mean = jax.tree.map(
-        lambda old, new: jnp.where(jnp.isfinite(new), old + weight * (new - old), old),
-        chain.curvature,
-        newest,
-    )
+    mean = running_mean(chain.curvature, newest, weight)
     chain, personal = chain._replace(curvature=mean), None
     if chain.people:
         # A person's own curvature can be zero along a term, which would leave it with no unit.
@@ -116,12 +114,15 @@ def _update_people(
     elif chain.labels:
         # A person's prior precision changes with their class.
         root = linalg.stacked_whitener(prior.precision + own)
-    step = people.random_walk_step if options.random_walk else people.gradient_step
-    state = step(noise, chain.people, target.own_density(z), prior, root, clock)
+    arguments = noise, chain.people, target.own_density(z), prior, root, clock
+    if options.random_walk:
+        state = people.random_walk_step(*arguments)
+    else:
+        state = people.gradient_step(*arguments, steps=1 if chain.labels else 2)
     return target.with_position(z, state.point.position), chain._replace(people=state)
 
 
-def _update_mixture(
+def _mixture_pass(
     noise: Noise, target: Target, z: Values, mixture: Population, labels: Array, options: Options
 ) -> tuple[Values, Array]:
     if options.algorithm7:
@@ -130,6 +131,23 @@ def _update_mixture(
         labels = classes.draw_labels(noise, target.trace(z)[mixture.site])
     z = classes.update_classes(noise, target, z, mixture, labels)
     return sticks.update_sticks(noise, target.trace(z), z, mixture, labels, not options.algorithm7)
+
+
+def _update_mixture(
+    noise: Noise, target: Target, z: Values, mixture: Population, labels: Array, options: Options
+) -> tuple[Values, Array]:
+    def one_pass(carry: tuple[Values, Array], key: Array) -> tuple[tuple[Values, Array], None]:
+        own, labels = carry
+        new, labels = with_noise(
+            key, lambda noise: _mixture_pass(noise, target, z | own, mixture, labels, options)
+        )
+        return ({name: new[name] for name in own}, labels), None
+
+    own = {name: z[name] for name in (*mixture.classes, *mixture.exact)}
+    (own, labels), _ = lax.scan(
+        one_pass, (own, labels), jax.random.split(noise.key(), _MIXTURE_PASSES)
+    )
+    return z | own, labels
 
 
 def _update_populations(
@@ -154,8 +172,8 @@ def step(
             z, chain = _update_people(noise, target, z, chain, clock, options)
         waiting = z, chain.labels, chain.shared, chain.people
         if chain.shared:
-            state, z, point = shared.step(noise, chain.shared, target, z, chain.labels, clock)
-            chain = chain._replace(shared=state)
+            moved, z, point = shared.step(noise, chain.shared, target, z, chain.labels, clock)
+            chain = chain._replace(shared=moved)
             if chain.people and point:
                 chain = chain._replace(people=chain.people._replace(point=point))
         z, labels = _update_populations(noise, target, z, chain.labels, clock, options)
@@ -167,12 +185,7 @@ def step(
 
     z, chain = with_noise(key, lambda noise: sweep(noise, z, chain))
 
-    def measure(zero: Array, chain: Chain) -> Chain:
-        # Adding the loop's counter keeps XLA from hoisting the work out, onto every sweep.
-        tied = jax.tree.map(lambda value: value + zero, z)
-        return _measure_curvature(target, tied, chain, clock.curvature_weight)
+    def retune(z: Values, chain: Chain) -> Chain:
+        return _measure_curvature(target, z, chain, clock.curvature_weight)
 
-    if chain.people or chain.shared:
-        # A loop of one pass or none, since `lax.cond` would copy the whole state every time.
-        chain = lax.fori_loop(0, clock.measures_curvature.astype(jnp.int32), measure, chain)
-    return z, chain
+    return z, clock.measure(retune, z, chain) if chain.people or chain.shared else chain

@@ -9,6 +9,8 @@ from numpyro import handlers
 from scipy.stats import norm
 
 from custom_samplers.compiling import compiler_options
+from custom_samplers.probit.distributions import LatentNormal
+from custom_samplers.reading import sites
 from zoo.inference.diagnostics import _statistic
 
 # The chance that a correct sampler fails one comparison, over all its statistics.
@@ -47,14 +49,18 @@ def assert_same_posterior(first, second):
 
 
 def compiled(function):
-    return jax.jit(function, compiler_options=compiler_options(once=False))
+    """Toy models gain nothing from vector instructions, which are slow to compile."""
+    options = compiler_options(once=False)
+    return jax.jit(
+        function, compiler_options=options and options | {"xla_cpu_use_fusion_emitters": False}
+    )
 
 
 def constrained(kernel, state, data):
     return kernel.postprocess_fn((data,), {})(state.z)
 
 
-def geweke(kernel, monitor, plant, bugs, *, sweeps=60_000, warmup=1000):
+def geweke(kernel, monitor, plant, bugs, *, chains=40, sweeps=1500, warmup=200):
     """Geweke's (2004) test of a model whose argument is its observed site "y", or None.
 
     Returns the `excess` with no bug, then with each of `bugs` planted. `plant(bug)` patches the
@@ -62,33 +68,62 @@ def geweke(kernel, monitor, plant, bugs, *, sweeps=60_000, warmup=1000):
     """
 
     def draw_joint(key, values):
-        trace = handlers.trace(handlers.seed(handlers.substitute(kernel.model, values), key))
-        return {name: site["value"] for name, site in trace.get_trace(None).items()}
+        model = handlers.seed(handlers.substitute(kernel.model, values), key)
+        trace = handlers.trace(model).get_trace(None)
+        values = {name: site["value"] for name, site in trace.items()}
+        if isinstance(probit := sites.core(trace["y"]["fn"]), LatentNormal):
+            values["latents"] = probit.sample_latents(jax.random.fold_in(key, 1000))
+            values["y"] = probit.outcome(values["latents"])
+        return values
 
     def statistics(values):
         return ravel_pytree(monitor(values))[0]
 
-    keys = jax.random.split(jax.random.key(0), sweeps)
-    prior = compiled(jax.vmap(lambda key: (lambda v: (statistics(v), v["y"]))(draw_joint(key, {}))))
-    forward, data = prior(keys)
+    def from_prior(key):
+        values = draw_joint(key, {})
+        return statistics(values), values["y"]
+
+    def step(state, y, key, clock):
+        state = kernel.sample(state._replace(clock=clock), (y,), {})
+        values = constrained(kernel, state, y)
+        fresh = draw_joint(key, {name: values[name] for name in state.z})
+        if "latents" in fresh:
+            state = state._replace(chain=state.chain._replace(latents=fresh["latents"].T))
+        return (kernel._rebase(state, (fresh["y"],)), fresh["y"]), statistics(values | {"y": y})
+
+    forward, data = compiled(jax.vmap(from_prior))(
+        jax.random.split(jax.random.key(0), chains * sweeps)
+    )
     forward = with_squares(np.asarray(forward))
-    start = kernel.init(jax.random.key(1), warmup, None, (data[0],), {})
+    start = kernel.init(jax.random.split(jax.random.key(1), chains), warmup, None, (data[0],), {})
 
     @compiled
-    def run(bug):
+    def run(bug, start, keys):
         plant(bug)
 
-        def step(carry, key):
-            state, y = carry
-            state = kernel.sample(state, (y,), {})
-            values = constrained(kernel, state, y)
-            fresh = draw_joint(key, {name: values[name] for name in state.z})["y"]
-            return (kernel._rebase(state, (fresh,)), fresh), statistics(values | {"y": y})
+        def every_chain(carry, keys):
+            clock = jax.tree.map(lambda part: part[0], carry[0].clock)
+            return jax.vmap(step, (0, 0, 0, None))(*carry, keys, clock)
 
-        return lax.scan(step, (start, data[0]), jax.random.split(jax.random.key(2), sweeps))[1]
+        return lax.scan(every_chain, (start, data[np.zeros(chains, int)]), keys)[1]
 
-    expected = forward.mean(axis=0), forward.std(axis=0) / np.sqrt(sweeps)
-    return [
-        excess(with_squares(run(jnp.array(bug))[None, warmup:]), *expected)
-        for bug in range(bugs + 1)
-    ]
+    keys = jax.random.split(jax.random.key(2), (sweeps, chains))
+    expected = forward.mean(axis=0), forward.std(axis=0) / np.sqrt(len(forward))
+    runs = (np.asarray(run(bug, start, keys))[warmup:].swapaxes(0, 1) for bug in range(bugs + 1))
+    return [excess(with_squares(draws), *expected) for draws in runs]
+
+
+def bend(monkeypatch, module, name, change):
+    """Replace a function's result by `change(result, *arguments)`."""
+    original = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *args: change(original(*args), *args))
+
+
+def assert_right_and_bugs_caught(correct, *bugged):
+    assert correct < 1
+    assert min(bugged) > 1
+
+
+def covariance_statistics(covariance):
+    sd = jnp.sqrt(jnp.diagonal(covariance))
+    return jnp.log(sd), covariance[0, 1:] / (sd[0] * sd[1:])

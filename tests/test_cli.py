@@ -96,7 +96,8 @@ def test_importing_changes_no_jax_setting_and_the_command_starts_without_jax():
     program = (
         "import sys, zoo.cli; assert 'jax' not in sys.modules\n"
         "import jax, zoo, custom_samplers; [getattr(zoo, name) for name in dir(zoo)]\n"
-        "jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count(), jax.numpy.ones(1).dtype)"
+        "jax.config.update('jax_num_cpu_devices', 3)\n"
+        "print(jax.device_count(), jax.numpy.ones(1).dtype)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == [
         "3",

@@ -17,13 +17,16 @@ from custom_samplers import Algorithm7, BlockedGibbs, HierarchicalGibbs
 POINTS = np.array([-1.4, -0.8, 0.0, 0.5, 1.3])
 
 
-def run(kernel, data, keep, sweeps, warmup=1000):
+def run(kernel, data, keep, chains=40, sweeps=1500, warmup=200):
+    """(chain, draw, ...)."""
+
     def step(state, _):
         state = kernel.sample(state, (data,), {})
-        return state, keep(state)
+        return state, jax.vmap(keep)(state)
 
-    start = kernel.init(jax.random.key(0), warmup, None, (data,), {})
-    return np.asarray(compiled(lambda: lax.scan(step, start, length=sweeps)[1])())[warmup:]
+    start = kernel.init(jax.random.split(jax.random.key(0), chains), warmup, None, (data,), {})
+    draws = compiled(lambda start: lax.scan(step, start, length=sweeps)[1])(start)
+    return np.asarray(draws)[warmup:].swapaxes(0, 1)
 
 
 def partitions(items):
@@ -61,11 +64,9 @@ def test_all_52_partitions_of_five_points(kernel):
     together = np.array(
         [[[any(i in b and j in b for b in p) for j in range(5)] for i in range(5)] for p in every]
     )
-    labels = run(
-        kernel(toy.univariate_density), POINTS[:, None], lambda s: s.chain.labels["y"], 60_000
-    )
-    visited = ((labels[:, :, None] == labels[:, None, :])[:, None] == together).all(axis=(2, 3))
-    assert excess(visited[None], weights / weights.sum()) < 1
+    labels = run(kernel(toy.univariate_density), POINTS[:, None], lambda s: s.chain.labels["y"])
+    visited = ((labels[..., None] == labels[..., None, :])[:, :, None] == together).all(axis=(3, 4))
+    assert excess(visited, weights / weights.sum()) < 1
 
 
 X = np.random.default_rng(1).normal(size=(12, 2))
@@ -89,5 +90,5 @@ def test_a_logit_posterior_matches_quadrature_in_two_dimensions(model):
     grid = np.stack(np.meshgrid(*[np.linspace(-10, 10, 401)] * 2), axis=-1).reshape(-1, 2)
     likelihood = special.expit((2 * Y - 1) * (grid @ X.T)).prod(axis=1)
     weights = likelihood * stats.multivariate_normal.pdf(grid, cov=PRIOR)
-    draws = run(HierarchicalGibbs(model), Y, lambda state: state.z["coef"].ravel(), 40_000)
-    assert excess(with_squares(draws[None]), weights @ with_squares(grid) / weights.sum()) < 1
+    draws = run(HierarchicalGibbs(model), Y, lambda state: state.z["coef"].ravel())
+    assert excess(with_squares(draws), weights @ with_squares(grid) / weights.sum()) < 1

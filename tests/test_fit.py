@@ -244,7 +244,7 @@ def test_signs_shifts_and_replaced_priors():
         ({}, {"sampler": "ml"}, "no sampler 'ml'.*blocked"),
         ({}, {"prior": "flat"}, "no prior 'flat'"),
         ({}, {"chains": 0}, "chains must be"),
-        ({}, {"sampler": "nuts", "person_step": "gradient"}, "no person step"),
+        ({}, {"sampler": "nuts", "person_step": "gradient"}, "no option person_step"),
         ({"concentration": -1}, {}, "concentration must be"),
         ({"variance_cap": (1, 2, 3)}, {}, "variance_cap must be"),
         ({"priors": {"mean": dist.Normal()}}, {}, "'mean'.*flexible_loc"),

@@ -5,16 +5,11 @@ from functools import partial
 import jax.numpy as jnp
 import pytest
 import toy_models as toy
-from monte_carlo import geweke
+from monte_carlo import assert_right_and_bugs_caught, bend, covariance_statistics, geweke
 
 from custom_samplers import Algorithm7, BlockedGibbs, CappedInverseWishart, HierarchicalGibbs
 from custom_samplers.reading import sites
 from custom_samplers.updates import conjugate, neal, sticks
-
-
-def covariance_statistics(covariance):
-    sd = jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
-    return jnp.log(sd), covariance[..., 0, 1] / sd.prod(-1)
 
 
 def fit_statistic(values):
@@ -43,16 +38,6 @@ def mixture_statistics(values):
     together = tastes[0] - tastes[1], tastes[0] - values["loc"][0]
     process = jnp.log(values["concentration"]), values["sticks"][:2]
     return spread, together, process, values["loc"][0], tastes[0], fit_statistic(values)
-
-
-def bend(monkeypatch, module, name, change):
-    original = getattr(module, name)
-    monkeypatch.setattr(module, name, lambda *args: change(original(*args), *args))
-
-
-def assert_right_and_bugs_caught(correct, *bugged):
-    assert correct < 1
-    assert min(bugged) > 1
 
 
 def test_hierarchical_gibbs(monkeypatch):

@@ -71,3 +71,14 @@ def skewed_draws(random: np.random.Generator, skewness: Any, size: int) -> np.nd
     """Standard skew-normal-logistic vectors: a normal draw, or its mirror image."""
     normal = random.normal(size=(size, len(skewness)))
     return np.where((random.logistic(size=size) < normal @ skewness)[:, None], normal, -normal)
+
+
+def regression(
+    random: np.random.Generator, size: int, coef: Mapping[str, float], sigma: float = 1.0
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Covariates that are neither centred nor standard, and a normal regression on them."""
+    table = pd.DataFrame(
+        {name: random.normal(1, 1.5, size) for name in coef if name != "Intercept"}
+    )
+    mean = coef.get("Intercept", 0) + sum(coef[name] * table[name].to_numpy() for name in table)
+    return table, random.normal(mean, sigma)

@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from zoo.data import ChoiceData, formulas, identification, packing
 from zoo.data.design import Cells, ChoiceDesign
 from zoo.data.formulas import Columns
+from zoo.data.panel import Panel
 from zoo.errors import InputError, require_at_least, require_choice
 from zoo.populations import Cap, Concentration
 from zoo.priors import PRESETS, Priors
@@ -95,10 +96,12 @@ class ChoiceModel(Model):
         """The formulas of each group of terms that varies over people."""
         return {}
 
-    def design(self, data: ChoiceData) -> ChoiceDesign:
+    def _panel(self, data: ChoiceData) -> Panel:
         if not isinstance(data, ChoiceData):
             raise InputError(f"{type(self).__name__} needs ChoiceData: see ChoiceData.from_long.")
-        panel = data._panel
+        return data._panel
+
+    def _terms(self, panel: Panel) -> dict[str, list[Columns]]:
         base = panel.base(self.base)
         groups: dict[str, list[Columns]] = {
             group: [formulas.evaluate(panel, formula) for formula in written if formula]
@@ -109,6 +112,11 @@ class ChoiceModel(Model):
         if self.per_alternative:
             groups["fixed"].append(formulas.per_alternative(panel, self.per_alternative, base))
         identification.check_choice_terms(panel, [p for parts in groups.values() for p in parts])
+        return groups
+
+    def design(self, data: ChoiceData) -> Any:
+        panel = self._panel(data)
+        groups = self._terms(panel)
         if self._random_terms() and len(panel.people) < 2:
             raise InputError(f"Tastes cannot vary: column {panel.person_name!r} has one person.")
         return packing.pack(panel, groups, getattr(self, "shift", None))

@@ -30,7 +30,8 @@ _LINEAR_IN_FIRST = {"div", "dynamic_slice", "gather"}
 
 def _weakest_link(equation: JaxprEqn, inputs: Sequence[Links]) -> Link:
     name = equation.primitive.name
-    if not all(jnp.issubdtype(out.aval.dtype, jnp.floating) for out in equation.outvars):
+    results: list[Any] = [out.aval for out in equation.outvars]
+    if not all(jnp.issubdtype(result.dtype, jnp.floating) for result in results):
         return Link.NONLINEAR
     if name in _COPIES:
         return Link.COPY

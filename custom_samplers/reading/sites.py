@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.linalg import block_diag
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.distributions.util import sum_rightmost
@@ -137,6 +138,13 @@ def normal_prior(site: Site) -> tuple[Array, Array]:
         return mean, jnp.eye(size) / variance
     precision = jnp.broadcast_to(linalg.inverse(prior.covariance_matrix), (*shape, size))
     return mean, precision.reshape(-1, size, size)
+
+
+def joint_normal_prior(trace: Trace, names: Collection[str]) -> tuple[Array, Array]:
+    """The mean and precision of independent normal sites, in the order of `ravel_pytree`."""
+    priors = [normal_prior(trace[name]) for name in sorted(names)]
+    precision = block_diag(*(row for _, rows in priors for row in rows))
+    return jnp.concatenate([mean.ravel() for mean, _ in priors]), precision
 
 
 def inverse_wishart_prior(site: Site) -> tuple[Array, Array, Array | None]:

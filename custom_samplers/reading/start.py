@@ -14,7 +14,12 @@ from custom_samplers.reading.structure import INVERSE_WISHART
 
 
 def central_value(site: Site) -> Array:
-    """A value near the centre of the site's prior, and so in the right units."""
+    """A value near the centre of the site's prior, and so in the right units.
+
+    A site may name its own, as infer={"start": value}.
+    """
+    if "start" in site["infer"]:
+        return site["infer"]["start"]
     prior, support = sites.core(site["fn"]), site["fn"].support
     shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
     if isinstance(prior, INVERSE_WISHART):

@@ -1,7 +1,7 @@
 """Which update each site of a hierarchical model gets. Names only: no data and no values."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -59,7 +59,11 @@ class Structure:
 class Graph:
     """A model's sample sites, and how their distributions depend on its latent sites."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(
+        self, program: Program, parameters: Callable[[Site], Values] | None = None
+    ) -> None:
+        """`parameters` names the parts of a site's distribution to trace, beside its density."""
+        parameters = parameters or _population_parameters
         trace = program.prototype()
         for name, site in trace.items():
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
@@ -69,7 +73,7 @@ class Graph:
 
         def parts(values: Values) -> dict[str, Values]:
             trace = program.at(values, direct=self.latent)
-            return {name: _parts(trace[name]) for name in self.sites}
+            return {name: _parts(trace[name], parameters(trace[name])) for name in self.sites}
 
         shapes = {name: jax.ShapeDtypeStruct(self.shape(name), float) for name in self.latent}
         self.links: dict[str, dict[str, Links]] = dependence(parts, shapes)
@@ -99,13 +103,18 @@ class Graph:
         )
 
 
-def _parts(site: Site) -> Values:
-    """The quantities of a site whose dependence on other sites matters."""
-    parts = {"density": sites.log_density(site)}
-    distribution = sites.core(site["fn"])
+def _parts(site: Site, parameters: Values) -> Values:
+    parts = dict(parameters)
+    if "density" not in parts:
+        parts["density"] = sites.log_density(site)
     if sites.is_latent(site):
         transform = biject_to(site["fn"].support)
         parts["support"] = transform(jnp.zeros(transform.inverse_shape(site["value"].shape)))
+    return parts
+
+
+def _population_parameters(site: Site) -> Values:
+    parts, distribution = {}, sites.core(site["fn"])
     if isinstance(distribution, dist.Beta):
         parts["concentration0"] = distribution.concentration0
         parts["concentration1"] = distribution.concentration1

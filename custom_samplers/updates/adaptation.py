@@ -1,10 +1,11 @@
 """The schedule of a chain, step-size tuning, and Metropolis tests."""
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
@@ -34,6 +35,16 @@ class Clock(NamedTuple):
         """A plain draw now and then, since a reflection from far out in a tail can be refused."""
         return jnp.where((self.step % 16 == 0) | (self.step < self.warmup // 5), 0.0, -0.8)
 
+    def measure(self, retune: Callable[[Any, Tree], Tree], at: Any, tuning: Tree) -> Tree:
+        """`retune(at, tuning)` on the steps that measure curvature, and otherwise `tuning`."""
+
+        def once(zero: Array, tuning: Tree) -> Tree:
+            # Adding the loop's counter keeps XLA from hoisting the work out, onto every step.
+            return retune(jax.tree.map(lambda value: value + zero, at), tuning)
+
+        # A loop of one pass or none, since `lax.cond` would copy the whole state every time.
+        return lax.fori_loop(0, self.measures_curvature.astype(jnp.int32), once, tuning)
+
     def tune(self, step_size: Array, acceptance: Array, target: float) -> Array:
         """One Robbins-Monro step, during warm-up only."""
         rate = jnp.where(self.step < self.warmup, 4 * (self.step + 5.0) ** -0.7, 0)
@@ -43,6 +54,13 @@ class Clock(NamedTuple):
 def acceptance_probability(log_ratio: Array) -> Array:
     """A proposal whose density is not a number is rejected."""
     return jnp.where(jnp.isfinite(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+
+
+def running_mean(mean: Tree, newest: Tree, weight: Array) -> Tree:
+    """An entry that is not finite leaves the mean as it was."""
+    return jax.tree.map(
+        lambda old, new: jnp.where(jnp.isfinite(new), old + weight * (new - old), old), mean, newest
+    )
 
 
 def select(condition: Array, new: Tree, old: Tree) -> Tree:

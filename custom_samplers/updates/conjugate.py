@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from custom_samplers import fastmath, linalg
@@ -106,9 +106,7 @@ class Regression:
         self, names: Sequence[str], trace: Trace, predict: Callable[[Values], Array]
     ) -> None:
         self.current, self.unravel = ravel_pytree({name: trace[name]["value"] for name in names})
-        priors = [sites.normal_prior(trace[name]) for name in sorted(names)]
-        self.prior_mean = jnp.concatenate([mean.ravel() for mean, _ in priors])
-        self.prior_precision = block_diag(*(row for _, rows in priors for row in rows))
+        self.prior_mean, self.prior_precision = sites.joint_normal_prior(trace, names)
         self.baseline, linear = jax.linearize(
             lambda vector: predict(self.unravel(vector)), self.prior_mean
         )

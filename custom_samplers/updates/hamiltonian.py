@@ -42,7 +42,7 @@ def step(
     position: Array,
     clock: Clock,
 ) -> tuple[HamiltonianState, Array, Extra]:
-    """`evaluate` gives the log density, its gradient, and anything worth keeping from that point."""
+    """`evaluate` gives the log density, its gradient, and anything else worth keeping."""
     steps = jnp.minimum(jnp.ceil(_TRAJECTORY / state.step_size), _MOST_STEPS).astype(jnp.int32)
     step_size = jnp.minimum(state.step_size, _TRAJECTORY / steps) * (0.7 + 0.6 * noise.uniform())
 

@@ -16,8 +16,8 @@ Vectors = Float[Array, "size person"]
 Matrices = Float[Array, "size size #person"]
 Density = Callable[[Vectors], Float[Array, " person"]]
 
-_LEAPFROG_STEPS = 2
-_PERSISTENCE = 0.5
+# How much of the momentum survives one leapfrog step's worth of refreshment.
+_PERSISTENCE = 0.7
 _LEVEL_DRIFT = 0.2
 _GRADIENT_ACCEPTANCE = 0.8
 _WALK_ACCEPTANCE = 0.3
@@ -80,7 +80,13 @@ def init(noise: Noise, point: Point) -> PeopleState:
 
 
 def gradient_step(
-    noise: Noise, state: PeopleState, density: Density, prior: Prior, root: Matrices, clock: Clock
+    noise: Noise,
+    state: PeopleState,
+    density: Density,
+    prior: Prior,
+    root: Matrices,
+    clock: Clock,
+    steps: int,
 ) -> PeopleState:
     """Hamiltonian steps in coordinates whitened by `root`, with momentum that outlasts the sweep.
 
@@ -89,7 +95,8 @@ def gradient_step(
     which bunches rejections together (Neal 2020).
     """
     fresh = noise.normal(state.momentum.shape)
-    momentum = _PERSISTENCE * state.momentum + (1 - _PERSISTENCE**2) ** 0.5 * fresh
+    kept = _PERSISTENCE**steps
+    momentum = kept * state.momentum + (1 - kept**2) ** 0.5 * fresh
     step = state.step_size * (0.6 + 0.8 * noise.uniform(state.level.shape))
 
     def arrive(point: Point, momentum: Vectors, kick: Array | float) -> _Phase:
@@ -103,7 +110,8 @@ def gradient_step(
         return arrive(evaluate(density, position), momentum, step / 2)
 
     start = arrive(state.point, momentum, 0.0)
-    end = lax.fori_loop(0, _LEAPFROG_STEPS, leapfrog, start)
+    # The length is hidden from XLA, which would unroll one step and repeat its products.
+    end = lax.fori_loop(0, jnp.where(clock.step < 0, 0, steps), leapfrog, start)
     log_ratio = start.energy - end.energy
     level, ratio = (state.level + 1 + _LEVEL_DRIFT) % 2 - 1, jnp.exp(log_ratio)
     accepted = (jnp.abs(level) < ratio) & jnp.isfinite(log_ratio)

@@ -76,7 +76,7 @@ def curvature(target: Target, z: Values, labels: Values) -> SharedCurvature:
 
 
 def retune(state: SharedState, measured: SharedCurvature, personal: Array | None) -> SharedState:
-    """Set the response and the metric, given the whitener of the precision of each person's position."""
+    """Set the response and the metric. `personal` whitens each person's precision."""
     precision, response = measured.within, None
     if measured.across is not None and personal is not None:
         white = jnp.einsum("mnp,snp->smp", personal, measured.across)

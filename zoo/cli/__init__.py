@@ -22,7 +22,7 @@ app = typer.Typer(
 app.add_typer(
     typer.Typer(cls=ModelCommands, no_args_is_help=True),
     name="fit",
-    help="Fit a model to a file: zoo fit MODEL FILE --out DIR. For its flags: zoo fit MODEL --help.",
+    help="Fit a model to a file: zoo fit MODEL FILE --out DIR. Its flags: zoo fit MODEL --help.",
 )
 
 

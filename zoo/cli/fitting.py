@@ -41,6 +41,7 @@ class RunFlags:
     seed: int | None = flag("The same seed gives the same draws; 0 by default.")
     until_ess: int | None = flag("Run on until every parameter has this ESS, and R-hat under 1.01.")
     person_step: str | None = flag("gradient (the default) or random-walk.")
+    keep_latents: bool | None = flag("Probits: keep the latent utilities in the states.")
 
 
 def _read_choices(file: Path, table: dict[str, Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Command-line flags made from the fields of dataclasses, so that a model's options are its flags."""
+"""Flags made from the fields of dataclasses, so that a model's options are its flags."""
 
 import dataclasses
 import inspect

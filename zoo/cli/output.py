@@ -51,9 +51,8 @@ def show(fit: Any, folder: Path, truth: Any = None) -> None:
     if "log_likelihood" in fit.run:
         print(f"Log-likelihood: {fit.run['log_likelihood']:.3f}")
     verdict = "Converged" if fit.converged else "DO NOT TRUST THIS RUN YET"
-    print(
-        f"{verdict}. {sum(fit.run['seconds'].values()):.0f} s with {fit.run['sampler']}; results are in {folder}."
-    )
+    seconds = sum(fit.run["seconds"].values())
+    print(f"{verdict}. {seconds:.0f} s with {fit.run['sampler']}; results are in {folder}.")
     sys.stdout.flush()
     for problem in fit.problems:
         warn(problem)

@@ -75,9 +75,11 @@ class ChoiceData:
         )
         tasks = long.codes(task)[0] if task else sources
         owner = person or task
-        people = long.codes(owner) if owner else (sources, list(range(1, len(rows) + 1)))
+        person_codes, people = (
+            long.codes(owner) if owner else (sources, list(range(1, len(rows) + 1)))
+        )
         layout = _Layout(wide.ALTERNATIVE, choice, available, weight, outside)
-        return cls(_check(long, layout, owner or "row", *people, tasks))
+        return cls(_check(long, layout, owner or "row", person_codes, people, tasks))
 
     @property
     def people(self) -> pd.Index:
@@ -89,7 +91,7 @@ class ChoiceData:
         return self._panel.alternatives
 
     def design(self, *, shift: str | None = None, **formulas: str) -> ChoiceDesign:
-        """Arrays for a model of your own: each keyword names a group of terms and gives its formula."""
+        """Arrays for your own model: each keyword names a group of terms, and gives its formula."""
         groups = {name: [evaluate(self._panel, formula)] for name, formula in formulas.items()}
         return packing.pack(self._panel, groups, shift)
 
@@ -210,6 +212,7 @@ def _check(
         weights=None,
         people=tuple(people),
         person_name=person_name,
+        choice_name=layout.choice,
         alternatives=tuple(labels),
         outside=outside,
     )

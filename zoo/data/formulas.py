@@ -1,12 +1,14 @@
 """From formulas to columns of numbers."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, model_matrix
+from formulaic import Formula, SimpleFormula, model_matrix
 from formulaic.errors import FormulaicError
 
 from zoo.data.panel import Panel
@@ -36,25 +38,36 @@ def _variable(rows: Table, name: str, formula: str) -> Any:
     return column.array
 
 
-def matrix(rows: Table, formula: str, *, intercept: bool) -> Columns:
-    """Without `intercept`, factors are still coded against a base level."""
+@contextmanager
+def _reading(formula: str) -> Iterator[None]:
     try:
-        parsed = Formula(formula, _ordering="none")
-        if "~" in formula or not hasattr(parsed, "differentiate"):
-            raise InputError(f"The formula {formula!r} should list terms only, with no ~ or |.")
-        used = {str(name) for name in parsed.required_variables}
-        # formulaic takes price.bus for an attribute of price.
-        dotted = {name for name in rows.frame.columns if "." in name and name in formula}
-        used -= {name.split(".")[0] for name in dotted} - set(rows.frame.columns)
-        frame = pd.DataFrame(
-            {name: _variable(rows, name, formula) for name in sorted(used | dotted)},
-            index=range(len(rows)),
-        )
-        with np.errstate(all="ignore"):
-            built = model_matrix(parsed, frame, na_action="ignore", context={})
+        yield
     except (FormulaicError, SyntaxError) as error:
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error).splitlines()[0])
         raise InputError(f"Cannot read the formula {formula!r}: {reason}") from None
+
+
+def variables(rows: Table, formula: str) -> list[str]:
+    """The columns that the formula names."""
+    with _reading(formula):
+        parsed = Formula(formula)
+        if not isinstance(parsed, SimpleFormula):
+            raise InputError(f"The formula {formula!r} should list terms only, with no ~ or |.")
+        used = {str(name) for name in parsed.required_variables}
+    # formulaic takes price.bus for an attribute of price.
+    dotted = {name for name in rows.frame.columns if "." in name and name in formula}
+    used -= {name.split(".")[0] for name in dotted} - set(rows.frame.columns)
+    return sorted(used | dotted)
+
+
+def matrix(rows: Table, formula: str, *, intercept: bool) -> Columns:
+    """Without `intercept`, factors are still coded against a base level."""
+    columns = {name: _variable(rows, name, formula) for name in variables(rows, formula)}
+    frame = pd.DataFrame(columns, index=range(len(rows)))
+    with _reading(formula), np.errstate(all="ignore"):
+        built = model_matrix(
+            Formula(formula, _ordering="none"), frame, na_action="ignore", context={}
+        )
     if not intercept:
         built = built.drop(columns="Intercept", errors="ignore")
     values = built.to_numpy(float)

@@ -25,7 +25,8 @@ def spread(names: Sequence[str], values: np.ndarray, centred: np.ndarray, scope:
         if size <= _ROUNDING * level:
             raise InputError(
                 f"The term {name!r} is constant {scope}, so the data say nothing about its "
-                "coefficient. Remove it or, for a person's trait, make it per-alternative or a shift."
+                "coefficient. Remove it. In a choice model, a person's trait can be "
+                "per-alternative, or a shift."
             )
     return scale
 

@@ -20,6 +20,7 @@ class Panel:
     weights: np.ndarray | None  # one entry a task
     people: tuple[Any, ...]
     person_name: str
+    choice_name: str
     alternatives: tuple[Any, ...]
     outside: int | None
 

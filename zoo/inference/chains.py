@@ -114,7 +114,7 @@ class Runner:
                         return
                     work(chain, min(block, total - done))
 
-        x64 = jax.config.jax_enable_x64  # this setting belongs to a thread
+        x64 = jax.enable_x64.value  # this setting belongs to a thread
         with ThreadPoolExecutor(self._threads) as pool:
             try:
                 list(pool.map(advance, self.chains))
@@ -172,4 +172,5 @@ def _run_block(
     people, none = jnp.zeros((recorder.people, len(recorder.terms))), jnp.zeros((), int)
     empty = Block(jnp.zeros((_BLOCK_DRAWS, len(recorder.rows))), people, people, none, none)
     state, block = lax.fori_loop(0, draws, draw, (state, empty))
-    return state, block, latent(state)
+    utilities = {"latent_utility": state.chain.latents.T} if recorder.keep_latents else {}
+    return state, block, latent(state) | utilities

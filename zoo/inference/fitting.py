@@ -58,6 +58,7 @@ def fit(
     seed: int = 0,
     until_ess: int | None = None,
     person_step: str | None = None,
+    keep_latents: bool = False,
     progress: bool = True,
 ) -> Fit:
     """Fit one of the zoo's models to its data, or a NumPyro function to its one argument.
@@ -79,9 +80,10 @@ def fit(
         started = time.perf_counter()
         sampler = samplers.fastest(model, design) if sampler == "auto" else sampler
         chosen = samplers.SAMPLERS.get(sampler)
-        if person_step and not (chosen and chosen.has_person_step):
-            raise InputError(f"The sampler {sampler!r} has no person step.")
-        recorder = Recorder(model, design)
+        for option, given in {"person_step": person_step, "keep_latents": keep_latents}.items():
+            if given and not (chosen and option in chosen.options):
+                raise InputError(f"The sampler {sampler!r} has no option {option}.")
+        recorder = Recorder(model, design, keep_latents)
         options: dict[str, Any] = {}
         if chosen is None:
             from zoo.inference import ml  # optax is slow to import
@@ -91,7 +93,7 @@ def fit(
         else:
             options = {"person_step": person_step} if person_step else {}
             kernel = chosen.kernel(model, **options)
-            samplers.check(kernel, model, design)
+            samplers.check(kernel, design)
             warmup = chosen.warmup if warmup is None else warmup
             schedule = mcmc.Schedule(chains, warmup, draws, thin or chosen.thin, until_ess)
             reading = time.perf_counter() - started

@@ -96,7 +96,7 @@ def sample(
         state_draws=list(states[0]),
         states={
             name: np.array([[values[name] for values in chain.values()] for chain in states])
-            for name in recorder.latent
+            for name in next(iter(states[0].values()))
         },
         people=np.stack([mean, np.sqrt(np.maximum(people_squares / kept - mean**2, 0))]),
         problems=problems,

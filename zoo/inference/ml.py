@@ -119,7 +119,7 @@ def maximise(model: Any, design: Any, recorder: Recorder, seed: int) -> Outcome:
         problems.append(
             f"Not converged: the likelihood has no finite maximum in "
             f"{listing(np.array(recorder.names)[affected])}. These terms predict some choices "
-            "perfectly, or an alternative is never chosen. Remove them, or use a sampler and a prior."
+            "perfectly, or an alternative is never chosen. Remove them, or use a sampler."
         )
     elif np.linalg.norm(gradient @ vectors / np.sqrt(eigenvalues)) > _ARRIVED:
         problems.append("Not converged: the optimiser stopped short of a maximum. Try a sampler.")

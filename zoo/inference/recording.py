@@ -50,8 +50,8 @@ def _by_person(site: Site) -> Array:
 class Recorder:
     """Reads a model's annotations: which sites are summarised, and their labels."""
 
-    def __init__(self, model: Callable[..., Any], design: Any) -> None:
-        self._model = model
+    def __init__(self, model: Callable[..., Any], design: Any, keep_latents: bool = False) -> None:
+        self._model, self.keep_latents = model, keep_latents
         program = Program(model, (design,), {})
         trace = program.prototype()
         self.latent = [name for name, site in trace.items() if sites.is_latent(site)]

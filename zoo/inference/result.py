@@ -41,13 +41,17 @@ class Fit:
 
     def summary(self) -> pd.DataFrame:
         """One row a parameter: identified quantities only, in the data's units."""
-        return self._groups["summary"]["value"].to_pandas().rename_axis(columns=None).copy()
+        return (
+            pd.DataFrame(self._groups["summary"]["value"].to_pandas())
+            .rename_axis(columns=None)
+            .copy()
+        )
 
     def people(self, statistic: str = "mean") -> pd.DataFrame:
         """Each person's posterior "mean" or "sd" of each random term."""
         require_choice("statistic", statistic, ("mean", "sd"))
         people = self._groups["people"]
-        table = people[statistic].to_pandas().copy()
+        table = pd.DataFrame(people[statistic].to_pandas(), copy=True)
         return table.rename_axis(index=people.attrs["id_name"], columns=None)
 
     def to_arviz(self) -> Any:
@@ -132,11 +136,11 @@ def _states(outcome: Outcome, recorder: Recorder, ids: np.ndarray) -> xr.Dataset
     states = xr.Dataset(coords={"chain": range(len(outcome.draws)), "draw": outcome.state_draws})
     for name, values in outcome.states.items():
         dims = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
-        labels = recorder.site_labels[name]
+        labels = recorder.site_labels.get(name)
         if labels and dims and len(labels) == values.shape[-1]:
             dims[-1] = f"{name}_label"
             states.coords[dims[-1]] = list(labels)
-        if (axis := recorder.person_axes[name]) is not None:
+        if (axis := recorder.person_axes.get(name)) is not None:
             dims[axis] = "person"
             states.coords["person"] = ids
         states[name] = ("chain", "draw", *dims), values

@@ -8,9 +8,18 @@ import jax
 from numpyro.infer import NUTS, init_to_sample
 from numpyro.infer.mcmc import MCMCKernel
 
-from custom_samplers import Algorithm7, BlockedGibbs, HierarchicalGibbs
+from custom_samplers import (
+    Algorithm7,
+    BlockedGibbs,
+    GHKHamiltonian,
+    HierarchicalGibbs,
+    IdentifiedGibbs,
+    NonidentifiedGibbs,
+    with_ghk_uniforms,
+)
 from custom_samplers.compiling import call_once
 from custom_samplers.kernel import ModelKernel
+from custom_samplers.probit.structure import is_probit
 from custom_samplers.reading import sites
 from custom_samplers.reading.checks import Faults, not_finite, raise_first
 from custom_samplers.reading.sites import Program, Site
@@ -22,7 +31,7 @@ class Sampler(NamedTuple):
     kernel: Callable[..., MCMCKernel]
     warmup: int
     thin: int
-    has_person_step: bool = True
+    options: tuple[str, ...] = ()  # the keywords of `fit` that only some samplers take
 
 
 def _nuts_start(site: Site | None = None) -> Any:
@@ -36,14 +45,22 @@ def _nuts_start(site: Site | None = None) -> Any:
 
 def _nuts(model: Callable[..., Any]) -> NUTS:
     # NumPyro shrinks variances towards 0.001, which ruins a coefficient in small units.
-    return NUTS(model, init_strategy=_nuts_start, regularize_mass_matrix=False)
+    return NUTS(with_ghk_uniforms(model), init_strategy=_nuts_start, regularize_mass_matrix=False)
 
+
+_PEOPLE, _LATENTS = ("person_step",), ("keep_latents",)
 
 SAMPLERS = {
-    "hierarchical": Sampler(HierarchicalGibbs, warmup=1000, thin=3),
-    "blocked": Sampler(BlockedGibbs, warmup=1500, thin=5),
-    "algorithm7": Sampler(Algorithm7, warmup=1500, thin=5),
-    "nuts": Sampler(_nuts, warmup=1000, thin=1, has_person_step=False),
+    "hierarchical": Sampler(HierarchicalGibbs, warmup=1000, thin=3, options=_PEOPLE),
+    "blocked": Sampler(BlockedGibbs, warmup=1000, thin=5, options=_PEOPLE),
+    "algorithm7": Sampler(Algorithm7, warmup=1000, thin=5, options=_PEOPLE),
+    "ghk": Sampler(GHKHamiltonian, warmup=300, thin=1, options=_LATENTS),
+    "identified": Sampler(IdentifiedGibbs, warmup=2000, thin=10, options=_LATENTS),
+    "nonidentified": Sampler(NonidentifiedGibbs, warmup=2000, thin=10, options=_LATENTS),
+    "overrelaxed": Sampler(
+        partial(NonidentifiedGibbs, overrelax=True), warmup=1000, thin=10, options=_LATENTS
+    ),
+    "nuts": Sampler(_nuts, warmup=1000, thin=1),
 }
 
 
@@ -51,19 +68,27 @@ def fastest(model: Callable[..., Any], design: Any) -> str:
     """A model's own default, or for a user's function the kernel that suits its structure."""
     if hasattr(model, "samplers"):
         return model.samplers[0]
-    structure = read_structure(Program(model, (design,), {}))
+    program = Program(model, (design,), {})
+    trace = program.prototype().values()
+    if sum(map(is_probit, trace)) == 1 and not any(
+        sites.is_latent(s) and sites.is_personal(s) for s in trace
+    ):
+        return "ghk"
+    structure = read_structure(program)
     if structure.mixtures:
         return "blocked"
     return "hierarchical" if structure.personal else "nuts"
 
 
-def check(kernel: MCMCKernel, model: Callable[..., Any], design: Any) -> None:
+def check(kernel: MCMCKernel, design: Any) -> None:
     """The checks that need real numbers, which a compiled `init` does not have."""
     if isinstance(kernel, ModelKernel):
         kernel.check((design,))
         return
 
     def faults(design: Any) -> Faults:
-        return not_finite(Program(model, (design,), {}).run(central_value, jax.random.key(0)))
+        return not_finite(
+            Program(kernel.model, (design,), {}).run(central_value, jax.random.key(0))
+        )
 
     raise_first(call_once(faults, design))

@@ -16,6 +16,11 @@ REGISTRY = {
     "mixed-logit": Entry("zoo.models.mixed_logit", "MixedLogit"),
     "logit-probit": Entry("zoo.models.logit_probit", "LogitProbit"),
     "density": Entry("zoo.models.density", "Density"),
+    "binary-probit": Entry("zoo.models.binary_probit", "BinaryProbit"),
+    "ordered-probit": Entry("zoo.models.ordered_probit", "OrderedProbit"),
+    "tobit": Entry("zoo.models.tobit", "Tobit"),
+    "multinomial-probit": Entry("zoo.models.multinomial_probit", "MultinomialProbit"),
+    "multivariate-probit": Entry("zoo.models.multivariate_probit", "MultivariateProbit"),
 }
 
 

@@ -1,0 +1,1 @@
+"""Models whose outcome says which region a normal vector fell in, and their kernels."""

@@ -1,0 +1,66 @@
+"""Covariates for models with one row an observation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+from jaxtyping import Float
+
+from zoo.data import identification
+from zoo.data.design import static
+from zoo.data.formulas import Columns, matrix
+from zoo.data.table import Table
+from zoo.errors import InputError
+
+INTERCEPT = "Intercept"
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Regressors:
+    values: Float[Array, "term #row"]
+    centre: Float[Array, " term"]  # the means, if a level is free to absorb them; otherwise zero
+    scale: Float[Array, " term"]  # the spread about `centre`; one for the intercept
+    names: tuple[str, ...] = static()
+
+    @property
+    def intercept(self) -> np.ndarray:
+        """One at the intercept, if there is one, and zero elsewhere."""
+        return np.array([name == INTERCEPT for name in self.names], float)
+
+    @property
+    def mentioned(self) -> list[str | None]:
+        return [None if name == INTERCEPT else name for name in self.names]
+
+
+def regressors(columns: Columns, *, free_level: bool = False) -> Regressors:
+    """Checked covariates. With `free_level`, something other than an intercept sets the level."""
+    values: Any = columns.values
+    varies = np.array([name != INTERCEPT for name in columns.names], bool)
+    centre: Any = values.mean(axis=0) * varies * (free_level or not varies.all())
+    scale: Any = identification.spread(columns.names, values, values - centre, "over the rows")
+    if columns.names:
+        identification.refuse_collinear(columns.names, (values - centre) / scale)
+    return Regressors(np.ascontiguousarray(values.T), centre, scale, columns.names)  # type: ignore[arg-type]
+
+
+def read_outcome(table: Table, outcome: str | Sequence[str] | None) -> str:
+    names = table.select(outcome)
+    if len(names) > 1:
+        raise InputError(f"This model takes one outcome, not {len(names)}.")
+    return names[0]
+
+
+def refuse_constant(name: str, values: np.ndarray, within: str = "") -> None:
+    if not len(values) or np.ptp(values.astype(float)) == 0:
+        raise InputError(f"Column {name!r}{within} never varies, so there is nothing to explain.")
+
+
+def read_regressors(table: Table, formula: str | None, *, intercept: bool = True) -> Regressors:
+    columns = matrix(table, formula or "1", intercept=intercept)
+    if not columns.names:
+        raise InputError("The model has no terms. Give it a formula, as in fixed='x1 + x2'.")
+    return regressors(columns, free_level=not intercept)

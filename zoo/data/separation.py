@@ -1,0 +1,58 @@
+"""Finding terms that predict the outcomes perfectly, by linear programming."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import linprog
+
+from zoo.errors import InputError, InputWarning, listing
+
+_ROWS_A_ROUND = 300
+_SLACK = 1e-7
+
+
+def _sparsest_direction(margins: np.ndarray, least: float) -> np.ndarray | None:
+    """The smallest b with every `margins @ b` at least `least`, and their mean at least one.
+
+    Most rows never bind, so they join only when the solution so far breaks them.
+    """
+    rows = np.arange(0, len(margins), len(margins) // _ROWS_A_ROUND + 1)
+    while True:
+        lower = np.vstack([margins[rows], margins.mean(axis=0)])
+        needs = np.append(np.full(len(rows), least), 1)
+        solved = linprog(np.ones(2 * margins.shape[1]), np.hstack([-lower, lower]), -needs)
+        if not solved.success:
+            return None
+        direction = np.subtract(*np.split(solved.x, 2))
+        gaps = margins @ direction - least
+        broken = np.setdiff1d(np.flatnonzero(gaps < -_SLACK), rows)
+        if not len(broken):
+            return direction
+        rows = np.append(rows, broken[np.argsort(gaps[broken])[:_ROWS_A_ROUND]])
+
+
+def check_separation(outcome: str, names: Sequence[str | None], margins: np.ndarray) -> None:
+    """Each row of `margins`, times the coefficients, is positive where an outcome is predicted.
+
+    A term named None, such as an intercept, takes part but goes unmentioned.
+    """
+    margins = margins / np.maximum(np.abs(margins).mean(axis=0), np.finfo(float).tiny)
+    partial = _sparsest_direction(margins, 0)
+    if partial is None:
+        return
+    complete = _sparsest_direction(margins, 1)
+    direction = np.abs(partial if complete is None else complete)
+    used = zip(names, direction > 1e-6 * direction.max(), strict=True)
+    terms = listing(repr(name) for name, is_used in used if name and is_used)
+    if complete is not None:
+        raise InputError(
+            f"Perfect separation: column {outcome!r} is predicted without error by {terms}, so the "
+            "data put no limit on the coefficients. Remove the term."
+        )
+    warnings.warn(
+        f"Separation: some rows of column {outcome!r} are predicted without error by {terms}. "
+        "Only the prior limits the coefficients.",
+        InputWarning,
+        stacklevel=2,
+    )

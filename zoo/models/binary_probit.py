@@ -1,0 +1,59 @@
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import numpyro
+
+from zoo import distributions, simulation
+from zoo.data.regressors import read_outcome, read_regressors, refuse_constant
+from zoo.data.separation import check_separation
+from zoo.data.table import Source, Table
+from zoo.priors import Priors
+from zoo.regressions import Regression, RegressionModel, coefficients
+from zoo.simulation import Simulation
+
+
+@dataclass(frozen=True, kw_only=True)
+class BinaryProbit(RegressionModel):
+    """Yes or no, by the sign of a normal latent.
+
+        coef ~ Normal
+        y    = 1 if x coef + Normal(0, 1) > 0
+
+    The error's variance of one fixes the scale.
+    Source: Rossi, Allenby and McCulloch (2005), section 4.1.
+    """
+
+    samplers: ClassVar[tuple[str, ...]] = (
+        "ghk",
+        "identified",
+        "nonidentified",
+        "overrelaxed",
+        "nuts",
+        "ml",
+    )
+
+    def design(self, data: Source) -> Regression:
+        table = Table.read(data)
+        name = read_outcome(table, self.outcome)
+        y: Any = table.flags(name).astype(int)
+        refuse_constant(name, y)
+        x = read_regressors(table, self.fixed)
+        check_separation(
+            name, x.mentioned, (2 * y - 1)[:, None] * (np.asarray(x.values).T - x.centre)
+        )
+        return Regression(x, y, ())
+
+    def _generate(self, design: Regression, priors: Priors) -> None:
+        coef = coefficients(design.x, priors)
+        numpyro.sample("y", distributions.BinaryProbit(coef @ design.x.values), obs=design.y)
+
+    @classmethod
+    def simulate(cls, seed: int = 0, *, people: int = 1000) -> Simulation:
+        truth = {"Intercept": -0.6, "x1": 0.8, "x2": -0.5}
+        table, latent = simulation.regression(np.random.default_rng(seed), people, truth)
+        return Simulation(
+            table.assign(y=(latent > 0).astype(int)),
+            cls(outcome="y", fixed="x1 + x2"),
+            simulation.truth(simulation.rows("coef", list(truth), truth.values())),
+        )

@@ -1,0 +1,141 @@
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pandas as pd
+from jax import Array
+from jax.tree_util import register_dataclass
+from jaxtyping import Bool, Float, Int
+
+from zoo import distributions, simulation
+from zoo.data import ChoiceData, identification
+from zoo.data.design import static
+from zoo.data.panel import Panel
+from zoo.data.separation import check_separation
+from zoo.errors import InputError
+from zoo.priors import Priors
+from zoo.regressions import CovarianceModel, divided, error_covariance, report_errors
+from zoo.simulation import Simulation
+from zoo.sites import shown
+from zoo.specification import ChoiceModel
+
+_MOST_ALTERNATIVES = 50
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Differences:
+    """Each alternative's terms less the base's. The base is numbered last."""
+
+    values: Float[Array, "term alt task"]
+    scale: Float[Array, " term"]
+    choice: Int[Array, " task"]
+    available: Bool[Array, "task alt+1"] | None
+    names: tuple[str, ...] = static()
+    labels: tuple[str, ...] = static()
+
+
+def _check_choices(panel: Panel) -> None:
+    if panel.weights is not None:
+        raise InputError("The multinomial probit takes no weights. Repeat the tasks instead.")
+    if len(panel.labels) > _MOST_ALTERNATIVES:
+        raise InputError(f"The multinomial probit takes at most {_MOST_ALTERNATIVES} alternatives.")
+    totals = np.bincount(panel.task, panel.counts)[panel.task]
+    panel.rows.refuse(
+        totals != 1, panel.choice_name, "the multinomial probit needs one choice a task"
+    )
+    for label, count in zip(
+        panel.labels, np.bincount(panel.alternative, panel.counts, len(panel.labels)), strict=True
+    ):
+        if not count:
+            raise InputError(
+                f"Column {panel.choice_name!r}: the alternative {label} is never chosen, so its "
+                "utility cannot be estimated. Remove it."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultinomialProbit(CovarianceModel, ChoiceModel):
+    """One choice among alternatives whose normal errors are correlated.
+
+        coef ~ Normal        covariance ~ InverseWishart
+        utility less the base's ~ Normal(x coef, covariance / its first variance)
+        choice = the available alternative of highest utility
+
+    The base fixes the level, and the first other alternative's variance the scale.
+    Source: Rossi, Allenby and McCulloch (2005), section 4.2.
+    """
+
+    samplers: ClassVar[tuple[str, ...]] = (
+        "overrelaxed",
+        "ghk",
+        "nonidentified",
+        "identified",
+        "nuts",
+    )
+    _constant_kinds: ClassVar[tuple[str, ...]] = ("none", "fixed")
+
+    def design(self, data: ChoiceData) -> Differences:
+        panel = self._panel(data)
+        _check_choices(panel)
+        parts = self._terms(panel)["fixed"]
+        names = tuple(name for part in parts for name in part.names)
+        values = np.hstack([part.values for part in parts])
+        chosen = panel.counts == 1
+        check_separation(panel.choice_name, names, (values[chosen][panel.task] - values)[~chosen])
+
+        base, size = panel.base(self.base), len(panel.labels)
+        order = [*(code for code in range(size) if code != base), base]
+        slot = np.argsort(order)[panel.alternative]
+        grid: Any = np.zeros((len(names), size, len(panel.task_person)))
+        grid[:, slot, panel.task] = values.T
+        available: Any = np.zeros((len(panel.task_person), size), bool)
+        available[panel.task, slot] = True
+        return Differences(
+            grid[:, :-1] - grid[:, -1:],
+            np.sqrt(np.mean(identification.within_tasks(panel, values) ** 2, axis=0)),
+            slot[chosen],
+            None if available.all() else available,
+            names,
+            tuple(panel.labels[code] for code in order[:-1]),
+        )
+
+    def _generate(self, design: Differences, priors: Priors) -> None:
+        covariance = error_covariance(len(design.labels), priors)
+        prior = priors.location("coef", jnp.asarray(design.scale))
+        units = self._units(jnp.sqrt(covariance[0, 0]))
+        coef = numpyro.sample("coef", divided(prior, units), infer=shown("coef", design.names))
+        report_errors(covariance, design.labels, variances=True)
+        utility = jnp.tensordot(coef, design.values, 1).T
+        choice = distributions.MultinomialProbit(
+            utility, covariance, design.available, normalise="first"
+        )
+        numpyro.sample("choice", choice, obs=design.choice)
+
+    @classmethod
+    def simulate(cls, seed: int = 0, *, people: int = 1600) -> Simulation:
+        """The six alternatives of section 4.2."""
+        random = np.random.default_rng(seed)
+        variances, labels = np.arange(1.0, 6), list("12345")
+        covariance = (0.5 + 0.5 * np.eye(5)) * np.sqrt(np.outer(variances, variances))
+        x = np.pad(random.uniform(-2, 2, (people, 5)), [(0, 0), (0, 1)])
+        errors = np.pad(
+            random.multivariate_normal(np.zeros(5), covariance, people), [(0, 0), (0, 1)]
+        )
+        table = pd.DataFrame(
+            {
+                "task": np.repeat(np.arange(1, people + 1), 6),
+                "alternative": np.tile(np.arange(1, 7), people),
+                "choice": np.eye(6, dtype=int)[np.argmax(2 * x + errors, axis=1)].ravel(),
+                "x": x.ravel(),
+            }
+        )
+        truth = {"coef[x]": 2.0} | simulation.correlation_rows(labels, covariance)
+        return Simulation(
+            table,
+            cls(fixed="x"),
+            simulation.truth(truth | simulation.rows("variance", labels[1:], variances[1:])),
+            {name: name for name in ("task", "alternative", "choice")},
+        )

@@ -1,0 +1,108 @@
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pandas as pd
+from jax.scipy.special import ndtri
+
+from zoo import distributions, simulation
+from zoo.data.regressors import read_outcome, read_regressors, refuse_constant
+from zoo.data.separation import check_separation
+from zoo.data.table import Source, Table, spelling
+from zoo.distributions.sorted import Sorted
+from zoo.errors import InputError, listing
+from zoo.priors import Priors
+from zoo.regressions import Regression, RegressionModel, coefficients
+from zoo.simulation import Simulation
+from zoo.sites import hidden, report
+from zoo.specification import option
+
+_MOST_LEVELS = 200
+
+
+def _levels(table: Table, name: str, given: str | Sequence[Any] | None) -> tuple[str, ...]:
+    column = table.present(name)
+    if given is not None:
+        return tuple(
+            spelling(x).strip() for x in (given.split(",") if isinstance(given, str) else given)
+        )
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        return tuple(map(spelling, column.dtype.categories))
+    if not pd.api.types.is_numeric_dtype(column):
+        raise InputError(
+            f"Column {name!r} holds text ({listing(column.unique())}): give its order in `levels`."
+        )
+    found = np.unique(table.numbers(name))
+    if len(found) > 1 and (found == np.round(found)).all():
+        # A gap in evenly spaced codes is an empty category.
+        step = np.gcd.reduce(np.diff(found).astype(int))
+        found = found[0] + step * np.arange(min(np.ptp(found) / step, _MOST_LEVELS) + 1)
+    if len(found) > _MOST_LEVELS:
+        raise InputError(
+            f"Column {name!r} spans over {_MOST_LEVELS} categories. List them in `levels`."
+        )
+    return tuple(spelling(level) for level in found.tolist())
+
+
+@dataclass(frozen=True, kw_only=True)
+class OrderedProbit(RegressionModel):
+    """Ordered categories, by the interval that holds a normal latent.
+
+        coef ~ Normal        cut ~ Normal, in rising order
+        y    = the number of cuts below x coef + Normal(0, 1)
+
+    The error's variance of one fixes the scale. There is no intercept: the cuts set the level.
+    Source: Rossi, Allenby and McCulloch (2005), section 4.1.
+    """
+
+    samplers: ClassVar[tuple[str, ...]] = ("ghk", "identified", "nuts", "ml")
+
+    levels: str | Sequence[Any] | None = option(None, "The categories in order, as 'low,mid,high'.")
+
+    def design(self, data: Source) -> Regression:
+        table = Table.read(data)
+        name = read_outcome(table, self.outcome)
+        levels = _levels(table, name, self.levels)
+        codes, cells = table.codes(name)
+        positions = {level: position for position, level in enumerate(levels)}
+        y: Any = np.array([positions.get(spelling(cell), -1) for cell in cells])[codes]
+        table.refuse(y < 0, name, f"{{value}} is not one of the levels ({listing(levels)})")
+        refuse_constant(name, y)
+        if len(empty := np.flatnonzero(np.bincount(y, minlength=len(levels)) == 0)):
+            raise InputError(
+                f"Column {name!r}: the category {levels[empty[0]]} is empty, so its cut points "
+                "cannot be told apart. List the categories that occur in `levels`."
+            )
+        x = read_regressors(table, self.fixed, intercept=False)
+        centred, cuts = np.asarray(x.values).T - x.centre, np.eye(len(levels), len(levels) - 1)
+        above, below = np.hstack([centred, -cuts[y - 1]])[y > 0], np.hstack([-centred, cuts[y]])
+        margins = np.vstack([above, below[y < len(levels) - 1]])
+        check_separation(name, [*x.names, *[None] * (len(levels) - 1)], margins)
+        return Regression(x, y, levels)
+
+    def _generate(self, design: Regression, priors: Priors) -> None:
+        count = len(design.levels) - 1
+        coef = coefficients(design.x, priors)
+        prior = Sorted(priors.location("cut", jnp.ones(count)))
+        shares = jnp.cumsum(jnp.bincount(design.y, length=count + 1))[:-1] / len(design.y)
+        cuts = numpyro.sample("sorted_cut", prior, infer=hidden() | {"start": ndtri(shares)})
+        if not (priors.classic or "cut" in priors.replacements):
+            cuts += coef @ design.x.centre
+        report("cut", cuts, "cut", [str(k + 1) for k in range(count)])
+        numpyro.sample("y", distributions.OrderedProbit(coef @ design.x.values, cuts), obs=design.y)
+
+    @classmethod
+    def simulate(cls, seed: int = 0, *, people: int = 1000) -> Simulation:
+        truth, cuts = {"x1": 0.8, "x2": -0.5}, [-0.5, 0.4, 1.5]
+        table, latent = simulation.regression(np.random.default_rng(seed), people, truth)
+        rows = simulation.rows("coef", list(truth), truth.values()) | simulation.rows(
+            "cut", "123", cuts
+        )
+        return Simulation(
+            table.assign(y=1 + np.searchsorted(cuts, latent)),
+            cls(outcome="y", fixed="x1 + x2"),
+            simulation.truth(rows),
+        )
