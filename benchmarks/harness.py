@@ -9,9 +9,11 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
+import typer
 
 from zoo.inference import diagnostics
 
@@ -20,6 +22,26 @@ PEERS = Path(__file__).parent / "peers"
 POPULATION_ROWS = ("mean[", "sd[", "coef[", "corr[", "variance[")
 LEAST_ESS = 50
 PEER_BURN_IN = 0.2
+
+
+Skip = Annotated[list[str] | None, typer.Option(help="A contender to leave out. Repeatable.")]
+PeerSweeps = Annotated[int | None, typer.Option(help="The length of the peers' runs.")]
+
+
+class Peer(NamedTuple):
+    model: str
+    sweeps: int
+    thin: int
+
+
+class Case(NamedTuple):
+    arguments: Sequence[object]  # of `zoo fit`
+    peers: dict[str, Peer]  # ratios are to the first
+    contenders: dict[str, Sequence[object]]  # further flags
+
+
+def nuts(warmup: int, draws: int) -> Sequence[object]:
+    return ["--sampler", "nuts", "--chains", CORES, "--warmup", warmup, "--draws", draws]
 
 
 @dataclass(frozen=True)
@@ -115,3 +137,22 @@ def compare(title: str, peer: Result, others: Sequence[Result]) -> pd.DataFrame:
     for name in table.index[table["largest z"] > 4]:
         print(f"{name}: a posterior mean is over 4 Monte Carlo errors from {peer.name}'s.")
     return table
+
+
+def run_case(
+    title: str,
+    case: Case,
+    script: str,
+    scratch: Path,
+    skip: Sequence[str] | None,
+    sweeps: int | None,
+) -> None:
+    """The table is printed again after each contender, since a whole case takes a long time."""
+    peer, *results = (
+        run_peer(name, script, p.model, scratch / "data.csv", sweeps or p.sweeps, p.thin)
+        for name, p in case.peers.items()
+    )
+    for name, flags in case.contenders.items():
+        if name not in (skip or ()):
+            results.append(run_zoo(name, [*case.arguments, *flags], scratch))
+            compare(title, peer, results)

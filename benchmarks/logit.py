@@ -2,7 +2,6 @@
 
 import tempfile
 from pathlib import Path
-from typing import Annotated
 
 import pandas as pd
 import typer
@@ -10,60 +9,42 @@ import typer
 import zoo
 from benchmarks import harness
 
-LAYOUT = [
-    "--person",
-    "person",
-    "--task",
-    "task",
-    "--alternative",
-    "alternative",
-    "--choice",
-    "choice",
-]
+COLUMNS = ["person", "task", "alternative", "choice"]
+LAYOUT = [word for column in COLUMNS for word in (f"--{column}", column)]
 
 
-def _nuts(warmup: int, draws: int) -> list[object]:
-    return ["--sampler", "nuts", "--chains", harness.CORES, "--warmup", warmup, "--draws", draws]
-
-
-def camera(scratch: Path) -> tuple[list[object], dict[str, list[object]]]:
+def camera(scratch: Path) -> harness.Case:
     file = scratch / "data.csv"
     harness.run_together([harness.rscript("export.R", "camera", file)])
     terms = " + ".join(pd.read_csv(file).columns[4:])
-    return ["mixed-logit", file, *LAYOUT, "--normal", terms, "--prior", "classic"], {
-        "default": [],
-        "random-walk": ["--person-step", "random-walk", "--thin", 10, "--draws", 500],
-        "nuts": _nuts(200, 300),
-    }
+    return harness.Case(
+        ["mixed-logit", file, *LAYOUT, "--normal", terms, "--prior", "classic"],
+        {"bayesm": harness.Peer("normal", 15_000, 5)},
+        {
+            "default": [],
+            "random-walk": ["--person-step", "random-walk", "--thin", 10, "--draws", 500],
+            "nuts": harness.nuts(150, 200),
+        },
+    )
 
 
-def stores(scratch: Path) -> tuple[list[object], dict[str, list[object]]]:
-    table = zoo.LogitProbit.simulate().table
-    table.columns = ["person", "task", "alternative", "choice", "x1", "x2"]
+def stores(scratch: Path, table: pd.DataFrame | None = None) -> harness.Case:
+    table = zoo.LogitProbit.simulate().table if table is None else table
+    table = table.set_axis([*COLUMNS, "x1", "x2"], axis=1)
     dummies = {f"asc:{store}": (table["alternative"] == store).astype(int) for store in "ABCDE"}
     table.assign(**dummies).to_csv(scratch / "data.csv", index=False)
-    return ["logit-probit", scratch / "data.csv", *LAYOUT, "--flexible", "x1 + x2"], {
-        "default": [],
-        "algorithm7": ["--sampler", "algorithm7"],
-        "nuts": _nuts(100, 100),
-    }
+    return harness.Case(
+        ["logit-probit", scratch / "data.csv", *LAYOUT, "--flexible", "x1 + x2"],
+        {"bayesm": harness.Peer("dirichlet", 20_000, 5)},
+        {"default": [], "algorithm7": ["--sampler", "algorithm7"], "nuts": harness.nuts(60, 60)},
+    )
 
 
-CASES = {"camera": (camera, "normal", 20_000, 5), "stores": (stores, "dirichlet", 10_000, 10)}
-
-
-def main(case: str, skip: Annotated[list[str] | None, typer.Option()] = None) -> None:
-    """CASE is camera or stores. --skip leaves a contender out."""
-    prepare, peer_model, sweeps, thin = CASES[case]
+def main(case: str, skip: harness.Skip = None, peer_sweeps: harness.PeerSweeps = None) -> None:
+    """CASE is camera or stores."""
     with tempfile.TemporaryDirectory() as folder:
-        scratch = Path(folder)
-        common, contenders = prepare(scratch)
-        peer = harness.run_peer("bayesm", "logit.R", peer_model, scratch / "data.csv", sweeps, thin)
-        results = []
-        for name, flags in contenders.items():
-            if name not in (skip or ()):
-                results.append(harness.run_zoo(name, [*common, *flags], scratch))
-                harness.compare(case, peer, results)
+        prepared = {"camera": camera, "stores": stores}[case](Path(folder))
+        harness.run_case(case, prepared, "logit.R", Path(folder), skip, peer_sweeps)
 
 
 if __name__ == "__main__":

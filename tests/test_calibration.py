@@ -25,7 +25,8 @@ def ranks(model, sampler, design, with_outcome):
         prior_key, data_key, record_key, chain_key = jax.random.split(key, 4)
         trace = handlers.trace(handlers.seed(model, prior_key)).get_trace(design)
         observed = next(site for site in trace.values() if site.get("is_observed"))
-        data = with_outcome(design, observed["fn"].sample(data_key))
+        rows = observed["value"].shape[: observed["value"].ndim - observed["fn"].event_dim]
+        data = with_outcome(design, observed["fn"].expand(rows).sample(data_key))
         truth = recorder.record(
             record_key, data, {name: trace[name]["value"] for name in recorder.latent}
         )
@@ -79,3 +80,18 @@ FLEXIBLE = zoo.LogitProbit(
 def test_logit_family(model, sampler):
     design = model.design(zoo.Logit.simulate(people=12, tasks=5).data)
     assert_uniform(ranks(model, sampler, design, lambda d, y: dataclasses.replace(d, _counts=y.mT)))
+
+
+@pytest.mark.calibration
+@pytest.mark.parametrize("sampler", ["overrelaxed", "nonidentified", "identified", "ghk"])
+def test_multinomial_probit(sampler):
+    model = zoo.MultinomialProbit(fixed="price", priors={"coef": NARROW}, prior_on="unidentified")
+    design = model.design(zoo.Logit.simulate(people=15, tasks=1).data)
+    assert_uniform(ranks(model, sampler, design, lambda d, y: dataclasses.replace(d, choice=y)))
+
+
+@pytest.mark.calibration
+def test_multivariate_probit():
+    model = zoo.MultivariateProbit(outcome="a,b,c", priors={"coef": NARROW})
+    design = model.design(zoo.MultivariateProbit.simulate(people=20).table)
+    assert_uniform(ranks(model, "overrelaxed", design, lambda d, y: dataclasses.replace(d, y=y)))

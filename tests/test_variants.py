@@ -14,6 +14,9 @@ from zoo.distributions import LogitChoice
 pytestmark = pytest.mark.filterwarnings("ignore::zoo.ConvergenceWarning")
 
 PEOPLE, TASKS = 30, 15
+# Enough that everyone has counts. A person with almost none is sometimes a far-off class alone,
+# and NUTS seldom finds its way there.
+EXPOSURE = 5
 RUN = {"chains": 2, "progress": False}
 
 
@@ -39,7 +42,9 @@ def nonlinear_price(design):
     terms = design.terms["x"]
     tastes = design.spread(zoo.populations.normal("tastes", terms, design.people))[:, None, None]
     curvature = numpyro.sample("curvature", dist.Normal(1.0, 0.3))
-    utility = tastes[..., 0] * terms["price"] ** curvature + tastes[..., 1] * terms["quality"]
+    # Box-Cox about the typical price, or curvature and tastes form a ridge that stalls NUTS.
+    price = 1.5 * ((terms["price"] / 1.5) ** curvature - 1) / curvature
+    utility = tastes[..., 0] * price + tastes[..., 1] * terms["quality"]
     design.observe(LogitChoice(utility, design.available))
 
 
@@ -54,7 +59,7 @@ def poisson_outcome(design):
     tastes = zoo.populations.dirichlet_process(
         "tastes", design.terms["x"], design.people, classes=10, concentration=0.7
     )
-    design.observe(dist.Poisson(jnp.exp(design.utility("x", tastes))))
+    design.observe(dist.Poisson(EXPOSURE * jnp.exp(design.utility("x", tastes))))
 
 
 @pytest.mark.parametrize("variant", [nonlinear_price, positive_parameter])
@@ -69,7 +74,7 @@ def test_a_variant_on_normal_tastes(variant):
 
 
 def test_a_poisson_outcome_on_dirichlet_process_tastes():
-    design = panel(lambda random, utility: random.poisson(np.exp(utility))).design(
+    design = panel(lambda random, utility: random.poisson(EXPOSURE * np.exp(utility))).design(
         x="price + quality"
     )
     nuts = zoo.fit(poisson_outcome, design, sampler="nuts", warmup=400, draws=800, **RUN)
