@@ -78,7 +78,9 @@ def statistics(values):
     )
     y, coef = values["y"], jnp.tanh(values["coef"])
     fit = (
-        jnp.sum((y[:, 0] - 0.5) * X[:, 0, 0]) * coef[0] if y.ndim == 2 else (y - 1) @ X[:, 0] @ coef
+        jnp.sum((y[:, 0] - 0.5) * OFFERED[:, 0] * X[:, 0, 0]) * coef[0]
+        if y.ndim == 2
+        else (y - 1) @ X[:, 0] @ coef
     )
     return values["coef"], spread, fit
 
