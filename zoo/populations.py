@@ -120,7 +120,7 @@ def _concentration(site: str, given: Concentration, priors: Priors) -> Array | f
     if given is None and priors.classic and site not in priors.replacements:
         return 1.0
     if given is None or given == "learnt":
-        prior = priors.choose(site, dist.Gamma(2.0, 2.0))
+        prior = priors.choose(site, dist.Gamma(2.0, 4.0))
         return numpyro.sample(site, prior, infer=shown("concentration"))
     if isinstance(given, str) or not 0 < given < np.inf:
         raise InputError(f"concentration must be a positive number or 'learnt', not {given!r}.")
@@ -160,7 +160,7 @@ def dirichlet_process(
     *,
     priors: Priors | None = None,
     traits: Traits | None = None,
-    classes: int = 30,
+    classes: int = 40,
     concentration: Concentration = None,
     variance_cap: Cap = None,
 ) -> Tastes:

@@ -62,7 +62,7 @@ class MixtureModel(Model):
 
     samplers: ClassVar[tuple[str, ...]] = ("blocked", "algorithm7", "nuts")
 
-    classes: int = option(30, "The most classes that the mixture can have.")
+    classes: int = option(40, "The most classes that the mixture can have.")
     concentration: Concentration = option(
         None, "A number, or 'learnt'. By default it is learnt, or 1 under the classic prior."
     )

@@ -31,7 +31,7 @@ class Block(NamedTuple):
     parameters: Array  # one row a draw
     people_sum: Array
     people_squares: Array
-    last_class_used: Array  # in how many draws
+    last_class_shared: Array  # in how many draws
     divergences: Array
 
 
@@ -165,7 +165,7 @@ def _run_block(
             block.parameters.at[index].set(record.parameters),
             block.people_sum + record.people,
             block.people_squares + record.people**2,
-            block.last_class_used + record.last_class_used,
+            block.last_class_shared + record.last_class_shared,
             divergences,
         )
 

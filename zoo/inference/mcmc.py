@@ -76,17 +76,17 @@ def sample(
 
     kept = draws.shape[0] * draws.shape[1]
     totals = zip(*(chain.totals for chain in runner.chains), strict=True)
-    people_sum, people_squares, last_class_used, divergences = (sum(parts) for parts in totals)
+    people_sum, people_squares, last_class_shared, divergences = (sum(parts) for parts in totals)
     problems = diagnostics.mixing_problems(mixed, schedule.ess)
     if divergences:
         problems.append(
             f"NUTS diverged {divergences} times after warm-up, so it may have missed part of the "
             "posterior. Try another sampler, or a longer warm-up."
         )
-    if last_class_used > _TRUNCATION_TOLERANCE * kept:
+    if last_class_shared > _TRUNCATION_TOLERANCE * kept:
         problems.append(
-            f"The truncation binds: the mixture's last class was in use in "
-            f"{last_class_used / kept:.0%} of draws. Raise --classes (classes in Python)."
+            f"The truncation binds: the mixture's last class had several members in "
+            f"{last_class_shared / kept:.0%} of draws. Raise --classes (classes in Python)."
         )
     mean = people_sum / kept
     states = [chain.states for chain in runner.chains]

@@ -24,7 +24,8 @@ _KEY_OFFSET = 2**30
 class Record(NamedTuple):
     parameters: Array  # one entry a row of the summary
     people: Array  # (person, term)
-    last_class_used: Array  # by any mixture
+    # Whether any mixture's last class has two members, whom the whole process might separate.
+    last_class_shared: Array
 
 
 def _index_labels(shape: tuple[int, ...]) -> list[str | None]:
@@ -117,5 +118,5 @@ class Recorder:
         return Record(
             self.parameters(trace, [jnp.sum(size > 0, keepdims=True) for size in sizes]),
             jnp.concatenate(people, axis=1) if people else jnp.zeros((0, 0)),
-            jnp.any(jnp.array([size[-1] > 0 for size in sizes], bool)),
+            jnp.any(jnp.array([size[-1] > 1 for size in sizes], bool)),
         )
