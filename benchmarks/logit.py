@@ -19,10 +19,10 @@ def camera(scratch: Path) -> harness.Case:
     terms = " + ".join(pd.read_csv(file).columns[4:])
     return harness.Case(
         ["mixed-logit", file, *LAYOUT, "--normal", terms, "--prior", "classic"],
-        {"bayesm": harness.Peer("normal", 15_000, 5)},
+        {"bayesm": harness.Peer("normal", 20_000, 5)},
         {
             "default": [],
-            "random-walk": ["--person-step", "random-walk", "--thin", 10, "--draws", 500],
+            "random-walk": ["--person-step", "random-walk", "--thin", 10, "--draws", 1500],
             "nuts": harness.nuts(150, 200),
         },
     )
@@ -35,7 +35,7 @@ def stores(scratch: Path, table: pd.DataFrame | None = None) -> harness.Case:
     table.assign(**dummies).to_csv(scratch / "data.csv", index=False)
     return harness.Case(
         ["logit-probit", scratch / "data.csv", *LAYOUT, "--flexible", "x1 + x2"],
-        {"bayesm": harness.Peer("dirichlet", 20_000, 5)},
+        {"bayesm": harness.Peer("dirichlet", 10_000, 5)},
         {"default": [], "algorithm7": ["--sampler", "algorithm7"], "nuts": harness.nuts(60, 60)},
     )
 

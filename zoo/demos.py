@@ -41,7 +41,8 @@ def _simulated(name: str, fit: Fitter, seed: int) -> Demo:
 
 
 def _stores(design: str, fit: Fitter, seed: int) -> Demo:
-    simulation = LogitProbit.simulate(seed, design=design)
+    # A quarter of the paper's panel, to be quick.
+    simulation = LogitProbit.simulate(seed, people=340, tasks=12, design=design)
     data = simulation.data
     flexible = fit(simulation.model, data)
     normal = fit(MixedLogit(normal="x1 + x2", constants="normal"), data, aside=_FOR_A_FIGURE)
