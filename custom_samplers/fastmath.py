@@ -25,7 +25,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """The constant term comes first. Even and odd terms are summed apart, so the sums overlap."""
     square = x * x
 
-    def horner(terms: Sequence[float]) -> Any:
+    def horner(terms: Sequence[Any]) -> Any:
         return functools.reduce(lambda total, term: total * square + term, reversed(terms))
 
     return horner(coefficients[::2]) + x * horner(coefficients[1::2])

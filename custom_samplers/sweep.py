@@ -96,7 +96,7 @@ def _measure_curvature(target: Target, z: Values, chain: Chain, weight: Array) -
         own = lax.map(linalg.nearest_positive, (mean.own + floor).T).T
         personal = linalg.stacked_whitener(own + mean.prior)
         chain = chain._replace(preconditioner=Preconditioner(own, personal))
-    if chain.shared:
+    if chain.shared and mean.shared:
         chain = chain._replace(shared=shared.retune(chain.shared, mean.shared, personal))
     return chain
 

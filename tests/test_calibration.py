@@ -42,7 +42,7 @@ def ranks(model, sampler, design, with_outcome):
         return (draws < truth.parameters).sum(0), (draws == truth.parameters).sum(0)
 
     keys = jax.random.split(jax.random.key(0), REPLICATES)
-    below, ties = compiled(lambda keys: lax.map(replicate, keys))(keys)
+    below, ties = compiled(lambda keys: lax.map(replicate, keys, batch_size=50))(keys)
     return np.asarray(below) + np.random.default_rng(0).integers(np.asarray(ties) + 1)
 
 

@@ -81,4 +81,4 @@ def regression(
         {name: random.normal(1, 1.5, size) for name in coef if name != "Intercept"}
     )
     mean = coef.get("Intercept", 0) + sum(coef[name] * table[name].to_numpy() for name in table)
-    return table, random.normal(mean, sigma)
+    return table, random.normal(mean, sigma, size)

@@ -25,7 +25,8 @@ UNBOUNDED = -40.0
 
 
 def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
-    return Chebyshev.interpolate(function, degree).convert(kind=Polynomial).coef.tolist()
+    powers = Chebyshev.interpolate(function, degree).convert(kind=Polynomial)
+    return np.asarray(powers.coef, float).tolist()
 
 
 @functools.cache

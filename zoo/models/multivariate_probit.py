@@ -41,7 +41,7 @@ def _on_grid(data: Outcomes, columns: Columns, free_level: bool = False) -> Regr
     if not columns.names:
         return None
     x = regressors(columns, free_level=free_level)
-    observed = data.observed.T
+    observed: Any = data.observed.T
     grid = np.zeros((len(x.names), *observed.shape))
     grid.transpose(2, 1, 0)[data.observed] = columns.values
     # An axis along which no observed cell differs is dropped, and the work along it too.
