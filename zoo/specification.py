@@ -29,7 +29,7 @@ def option(default: Any, meaning: str) -> Any:
 class Model(ABC):
     """A model's options. Calling it on its design runs the NumPyro model."""
 
-    samplers: ClassVar[tuple[str, ...]]  # the first is the fastest, and the default
+    samplers: ClassVar[tuple[str, ...]]  # the first is the default
 
     prior: str = option("default", "'default' (on standardised covariates) or 'classic'.")
     priors: Mapping[str, dist.Distribution] = field(default_factory=dict, hash=False)

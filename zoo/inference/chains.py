@@ -87,7 +87,7 @@ class Runner:
         def run(state: Any, arrays: Arrays, draws: Array, thin: Array) -> tuple[Any, Block, Values]:
             return _run_block(kernel, recorder, restore(arrays), state, draws, thin)
 
-        # Every core, here too: one compiles the start while another compiles the block.
+        # One thread compiles the start while this one traces and compiles the block.
         lowered = jax.jit(start, compiler_options=compiler_options(once=True)).lower(
             0, self._arrays
         )
