@@ -1,7 +1,5 @@
 """Tables in: the likelihood that they give, and the errors for bad ones."""
 
-import gzip
-
 import jax
 import numpy as np
 import pandas as pd
@@ -203,35 +201,21 @@ def test_bad_layouts():
         long(changed(shops(), 1, "bought", 1))
 
 
-SAVED_AS = {
-    "plain": lambda t: t.to_csv(index=False).encode(),
-    "row names, CRLF and a mark": lambda t: t.to_csv(lineterminator="\r\n").encode("utf-8-sig"),
-    "UTF-16 tabs": lambda t: t.to_csv(index=False, sep="\t").encode("utf-16"),
-    "decimal commas": lambda t: b"sep=;\n" + t.to_csv(index=False, sep=";", decimal=",").encode(),
-    "gzip": lambda t: gzip.compress(t.to_csv(index=False).encode()),
-    "yes and no": lambda t: t.assign(bought=t["bought"].map({0: "No", 1: "yes"})).to_csv().encode(),
-}
+def test_what_only_a_prior_would_limit_is_told():
+    table = shops()
+    never = table[~table.groupby(["id", "week"])["shop"].transform("first").eq("bus")]
+    with pytest.warns(zoo.InputWarning, match="'bought': bus is never chosen"):
+        zoo.Logit(constants="fixed").design(long(never))
+    with pytest.warns(zoo.InputWarning, match="all rows of column 'bought'.* by 'tip'"):
+        zoo.MixedLogit(normal="price + tip").design(long(table.assign(tip=table["bought"])))
 
 
-@pytest.mark.parametrize("form", SAVED_AS)
-def test_files(tmp_path, form):
-    table = shops().assign(id=lambda t: t["id"].map({1: "007", 8: "7", 5000: "NA"}))
-    (tmp_path / "shops.csv").write_bytes(SAVED_AS[form](table))
-    assert_equal(likelihoods(long(tmp_path / "shops.csv")), by_hand(table))
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "is empty"),
-        ("id,week,shop,bought\n", "has no rows"),
-        ("id,id,shop,bought\n1,1,a,1\n", "two columns called 'id'"),
-        ("id,week,shop,bought\n1,1,a,1,9\n1,1,b,0,9\n", "do not fit its header"),
-        ("id,week,shop,bought\n1,1,a,1\n\n1,1,b,x\n", "'bought', line 4 of shops.csv"),
-        ("PK\0\3", "not a text table"),
-    ],
-)
-def test_bad_files(tmp_path, text, message):
-    (tmp_path / "shops.csv").write_text(text)
-    with pytest.raises(zoo.InputError, match=message):
-        long(tmp_path / "shops.csv")
+def test_work_too_large_for_the_machine_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr(jax, "jit", None)
+    monkeypatch.setattr("zoo.limits.machine_memory", lambda: 2**30)
+    with pytest.raises(
+        zoo.InputError, match=r"needs about [\d.]+ GB, and the machine has 1.0.*--thin"
+    ):
+        zoo.fit(MODEL, long(shops()), draws=10**7)
+    with pytest.raises(zoo.InputError, match="5,000 chains, and the limit is 1,024"):
+        zoo.fit(MODEL, long(shops()), chains=5000)

@@ -26,7 +26,8 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 def unknown(kind: str, name: object, valid: Collection[object]) -> InputError:
     """The error for a name that is not among the valid ones."""
     names = [str(item) for item in valid]
-    near = difflib.get_close_matches(str(name), names, n=2)
+    by_case = {item.casefold(): item for item in names}
+    near = [by_case[x] for x in difflib.get_close_matches(str(name).casefold(), by_case, n=2)]
     hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
     return InputError(f"There is no {kind} {name!r}.{hint} Choose from: {listing(names, 30)}.")
 

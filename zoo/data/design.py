@@ -39,7 +39,8 @@ class Terms:
         return jnp.asarray(columns[self.names.index(name)]).mT
 
     def times(self, coefficients: Float[Array, "#strip term"]) -> Cells:
-        total, start = jnp.zeros(()), 0
+        """Names after the last block's have no covariate, and add nothing."""
+        total, start = jnp.zeros((1, 1, 1)), 0
         for block in self.blocks:
             strips, terms, *cells = block.shape
             own, start = coefficients[:, start : start + terms], start + terms
@@ -49,6 +50,15 @@ class Terms:
             else:
                 product = jnp.einsum("stc,st->sc", flat, jnp.broadcast_to(own, (strips, terms)))
             total += product.reshape(-1, *cells)
+        return total.mT
+
+    def times_each(self, coefficients: Float[Array, "set term"]) -> Float[Array, "set *cells"]:
+        """For each of several vectors that everyone shares."""
+        total, start = jnp.zeros(()), 0
+        for block in self.blocks:
+            own, start = coefficients[:, start : start + block.shape[1]], start + block.shape[1]
+            # Unrolled, each product fuses into its neighbours, and the block needs no transposing.
+            total += sum(own[:, k, None, None, None] * block[:, k] for k in range(block.shape[1]))
         return total.mT
 
 
@@ -73,6 +83,8 @@ class ChoiceDesign:
     _owner: Int[Array, " strip"] | None  # None if each person has one strip
     ids: tuple[Any, ...] = static()
     id_name: str = static()
+    extras: dict[str, Any] = field(default_factory=dict)  # whatever else one model needs
+    _origin: Any = field(default=None, metadata={"static": True})
 
     @property
     def people(self) -> int:

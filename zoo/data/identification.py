@@ -1,14 +1,18 @@
 """Refusing terms that the data cannot tell apart, which a prior would otherwise hide."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from zoo.data.formulas import Columns
 from zoo.data.panel import Panel
-from zoo.errors import InputError, listing
+from zoo.data.separation import check_separation
+from zoo.errors import InputError, InputWarning, listing
+from zoo.limits import require_within
 
 _ROUNDING = 1e-11
+_MOST_SEPARATED_TERMS = 200
 
 
 def within_tasks(panel: Panel, values: np.ndarray) -> np.ndarray:
@@ -47,6 +51,39 @@ def check_choice_terms(panel: Panel, parts: Sequence[Columns]) -> None:
     names = [name for part in parts for name in part.names]
     if not names:
         raise InputError("The model has no terms. Give it a formula, or constants.")
+    require_within("terms", len(names))
     values = np.hstack([part.values for part in parts])
     centred = within_tasks(panel, values)
     refuse_collinear(names, centred / spread(names, values, centred, "within every choice set"))
+
+
+def margins(panel: Panel, values: np.ndarray) -> np.ndarray:
+    """Differences of terms that are all positive, times the coefficients, if no choice surprises."""
+    chosen, reference = panel.counts > 0, np.zeros(len(panel.task_person), int)
+    reference[panel.task[chosen]] = np.flatnonzero(chosen)
+    others = (panel.totals > 0)[panel.task] & (reference[panel.task] != np.arange(len(chosen)))
+    leads = values[reference[panel.task[others]]] - values[others]
+    return np.vstack([leads, -leads[chosen[others]]])
+
+
+def warn_of_boundless(panel: Panel, parts: Sequence[Columns]) -> None:
+    """Coefficients that the choices push without limit, so that the prior alone sets them."""
+    unchosen = np.bincount(panel.alternative, panel.counts, len(panel.labels)) == 0
+    if unchosen.any() and any(part.by_alternative is not None for part in parts):
+        warnings.warn(
+            f"Column {panel.choice_name!r}: {listing(np.array(panel.labels)[unchosen])} is never "
+            "chosen, so only the prior limits the constants. Remove it, or the constants.",
+            InputWarning,
+            stacklevel=2,
+        )
+    elif 0 < sum(len(part.names) for part in parts) <= _MOST_SEPARATED_TERMS:
+        names = [name for part in parts for name in part.names]
+        leads = margins(panel, np.hstack([part.values for part in parts]))
+        check_separation(panel.choice_name, names, leads, refuse=False)
+
+
+def check_levels(parts: Sequence[Columns]) -> None:
+    """For a model in which the level of utility matters, and not only its differences."""
+    names = [name for part in parts for name in part.names]
+    values = np.hstack([part.values for part in parts])
+    refuse_collinear(names, values / spread(names, values, values, "at zero"))

@@ -7,7 +7,7 @@ import numpy as np
 
 from zoo.data import identification
 from zoo.data.design import ChoiceDesign, Terms, Traits
-from zoo.data.formulas import Columns, person_traits
+from zoo.data.formulas import Columns, dummies, person_traits
 from zoo.data.panel import Panel
 
 # What a strip costs beyond its cells, in tasks.
@@ -28,10 +28,10 @@ def _rank_in_group(sizes: np.ndarray, group: np.ndarray) -> np.ndarray:
     return np.arange(len(group)) - (np.cumsum(sizes) - sizes)[group]
 
 
-class _Grid:
+class Grid:
     """Where each row of a panel goes among (strip, alt, task)."""
 
-    def __init__(self, panel: Panel) -> None:
+    def __init__(self, panel: Panel, aligned: bool = False) -> None:
         tasks = np.bincount(panel.task_person)
         length = _strip_length(tasks)
         strips = -(-tasks // length)
@@ -42,10 +42,21 @@ class _Grid:
 
         # With many labels and small choice sets, a slot for each label would be mostly empty.
         largest = panel.set_sizes.max()
-        self.aligned = len(panel.alternatives) <= 1.5 * largest
+        self.aligned = aligned or len(panel.alternatives) <= 1.5 * largest
         slot = panel.alternative if self.aligned else _rank_in_group(panel.set_sizes, panel.task)
         self.shape = (strips.sum(), len(panel.alternatives) if self.aligned else largest, length)
         self._index = (self.task_strip[panel.task], slot, self.task_slot[panel.task])
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Each row's place in the flattened cells, in their stored order."""
+        return np.ravel_multi_index(self._index, self.shape)
+
+    def tasks(self, values: np.ndarray, padding: Any) -> Any:
+        """From (task, ...) to (strip, ..., 1, task), which broadcasts over the alternatives."""
+        grid = np.full((self.shape[0], self.shape[2], *values.shape[1:]), padding, values.dtype)
+        grid[self.task_strip, self.task_slot] = values
+        return np.ascontiguousarray(np.moveaxis(grid, 1, -1)[..., None, :])
 
     def cells(self, values: np.ndarray, padding: Any) -> Any:
         grid = np.full(self.shape, padding, values.dtype)
@@ -59,42 +70,65 @@ class _Grid:
         return np.stack([self.cells(x, x[np.argmax(x != 0)]) for x in columns.values.T], axis=1)
 
 
-def _traits(panel: Panel, formula: str) -> Traits:
-    traits = person_traits(panel, formula)
-    centred: Any = traits.values - traits.values.mean(axis=0)
-    scale: Any = identification.spread(traits.names, traits.values, centred, "over people")
-    identification.refuse_collinear(traits.names, centred / scale)
-    return Traits(centred, scale, traits.names)
+def traits(panel: Panel, formula: str) -> Traits:
+    read = person_traits(panel, formula)
+
+    def standardise() -> tuple[Any, Any]:
+        centred = read.values - read.values.mean(axis=0)
+        scale = identification.spread(read.names, read.values, centred, "over people")
+        identification.refuse_collinear(read.names, centred / scale)
+        return read.values.mean(axis=0), scale
+
+    centre, scale = panel.rows.memory.recall(("traits", formula), standardise)
+    return Traits(read.values - centre, scale, read.names)
 
 
-def pack(panel: Panel, groups: Mapping[str, Sequence[Columns]], shift: str | None) -> ChoiceDesign:
-    grid = _Grid(panel)
-    terms = {}
-    for group, parts in groups.items():
-        if parts:
-            values = np.hstack([part.values for part in parts])
-            # A term that is constant within tasks can still matter to a user's own model.
-            scale = np.sqrt(np.mean(identification.within_tasks(panel, values) ** 2, axis=0))
-            scale = np.where(scale > 1e-11 * np.abs(values).max(axis=0), scale, values.std(axis=0))
-            terms[group] = Terms(
-                tuple(grid.block(part) for part in parts),
-                np.where(scale > 0, scale, 1.0),  # type: ignore[arg-type]
-                tuple(name for part in parts for name in part.names),
-            )
+def by_alternative(panel: Panel, base: int | None) -> Terms:
+    """On an aligned grid: which slots belong to each fitted alternative but the base."""
+    columns = dummies(panel, base)
+    assert columns.by_alternative is not None
+    block: Any = columns.by_alternative.T[None, :, :, None].copy()
+    return Terms((block,), np.ones(len(columns.names)), columns.names)  # type: ignore[arg-type]
 
+
+def term_scale(panel: Panel, columns: Columns) -> Any:
+    """The spread within tasks; or for a term that has none, which some models allow, overall."""
+    if not panel.training:
+        return np.ones(len(columns.names))
+    values = columns.values
+    scale = np.sqrt(np.mean(identification.within_tasks(panel, values) ** 2, axis=0))
+    scale = np.where(scale > 1e-11 * np.abs(values).max(axis=0), scale, values.std(axis=0))
+    return np.where(scale > 0, scale, 1.0)
+
+
+def pack(
+    panel: Panel,
+    groups: Mapping[str, Sequence[Columns]],
+    shift: str | None,
+    grid: Grid | None = None,
+) -> ChoiceDesign:
+    grid = grid or Grid(panel)
+    terms = {
+        group: Terms(
+            tuple(grid.block(part) for part in parts),
+            np.concatenate([term_scale(panel, part) for part in parts]),  # type: ignore[arg-type]
+            tuple(name for part in parts for name in part.names),
+        )
+        for group, parts in groups.items()
+        if parts
+    }
     counts, real, weights = panel.counts, np.ones(len(panel.task), bool), None
     if panel.weights is not None:
         # NumPyro's scale must be positive, so a task of no weight becomes padding.
         real = panel.weights[panel.task] > 0
-        weights = np.ones((grid.shape[0], grid.shape[2]))
-        weights[grid.task_strip, grid.task_slot] = np.where(panel.weights > 0, panel.weights, 1)
+        weights = grid.tasks(np.where(panel.weights > 0, panel.weights, 1), 1)[:, 0]
     available = grid.cells(real, False)
     return ChoiceDesign(
         terms,
-        _traits(panel, shift) if shift else None,
+        traits(panel, shift) if shift else None,
         grid.cells(counts * real, 0),
         None if available.all() else available,
-        weights,  # type: ignore[arg-type]
+        weights,
         grid.owner,  # type: ignore[arg-type]
         panel.people,
         panel.person_name,

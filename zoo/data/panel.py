@@ -1,6 +1,6 @@
 """Choice data as codes: one entry an available alternative, by person, task and alternative."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,12 @@ class Panel:
     choice_name: str
     alternatives: tuple[Any, ...]
     outside: int | None
+    alternative_name: str
+    fitted: int  # how many alternatives the fit knew; they come first
+    parents: np.ndarray  # the fitted alternative whose coefficients each one has, or -1
+    has_outcome: bool
+    listed: Table  # the long table in the user's order, unavailable rows included
+    positions: np.ndarray  # each row's place in `listed`, or -1 if it was added
 
     @cached_property
     def labels(self) -> list[str]:
@@ -37,9 +43,45 @@ class Panel:
     def set_sizes(self) -> np.ndarray:
         return np.bincount(self.task, minlength=len(self.task_person))
 
+    @cached_property
+    def totals(self) -> np.ndarray:
+        return self.by_task(self.counts)
+
+    @property
+    def person(self) -> np.ndarray:
+        return self.task_person[self.task]
+
+    @property
+    def training(self) -> bool:
+        return self.rows.memory.training
+
+    def by_task(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.task, values, len(self.task_person))
+
+    def attribute(self, name: str) -> np.ndarray:
+        """A column of numbers. It is zero for the outside option."""
+        values = np.zeros(len(self.task))
+        values[self.inside] = self.rows.take(self.inside).numbers(name)
+        return values
+
+    def code(self, label: Any) -> int:
+        require_choice("alternative", spelling(label), self.labels)
+        return self.labels.index(spelling(label))
+
     def base(self, label: Any) -> int:
         """The base alternative's code: `label`, else the outside option, else the last."""
         if label is None:
-            return len(self.labels) - 1 if self.outside is None else self.outside
-        require_choice("alternative", spelling(label), self.labels)
-        return self.labels.index(spelling(label))
+            return self.fitted - 1 if self.outside is None else self.outside
+        return self.code(label)
+
+    def take(self, rows: np.ndarray) -> "Panel":
+        """These rows alone. They must stay in order."""
+        by_row = ("task", "alternative", "counts", "positions")
+        kept = {name: getattr(self, name)[rows] for name in by_row}
+        return replace(self, rows=self.rows.take(rows), **kept)
+
+    def nudged(self, name: str, step: np.ndarray) -> "Panel":
+        return replace(self, rows=self.rows.nudged(name, step))
+
+    def assign(self, columns: dict[str, Any]) -> "Panel":
+        return replace(self, rows=self.rows.assign(columns))

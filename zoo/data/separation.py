@@ -32,10 +32,13 @@ def _sparsest_direction(margins: np.ndarray, least: float) -> np.ndarray | None:
         rows = np.append(rows, broken[np.argsort(gaps[broken])[:_ROWS_A_ROUND]])
 
 
-def check_separation(outcome: str, names: Sequence[str | None], margins: np.ndarray) -> None:
+def check_separation(
+    outcome: str, names: Sequence[str | None], margins: np.ndarray, *, refuse: bool = True
+) -> None:
     """Each row of `margins`, times the coefficients, is positive where an outcome is predicted.
 
-    A term named None, such as an intercept, takes part but goes unmentioned.
+    A term named None, such as an intercept, takes part but goes unmentioned. Without `refuse`,
+    perfect separation too is only a warning.
     """
     margins = margins / np.maximum(np.abs(margins).mean(axis=0), np.finfo(float).tiny)
     partial = _sparsest_direction(margins, 0)
@@ -45,13 +48,14 @@ def check_separation(outcome: str, names: Sequence[str | None], margins: np.ndar
     direction = np.abs(partial if complete is None else complete)
     used = zip(names, direction > 1e-6 * direction.max(), strict=True)
     terms = listing(repr(name) for name, is_used in used if name and is_used)
-    if complete is not None:
+    if complete is not None and refuse:
         raise InputError(
             f"Perfect separation: column {outcome!r} is predicted without error by {terms}, so the "
             "data put no limit on the coefficients. Remove the term."
         )
     warnings.warn(
-        f"Separation: some rows of column {outcome!r} are predicted without error by {terms}. "
+        f"Separation: {'some' if complete is None else 'all'} rows of column {outcome!r} are "
+        f"predicted without error by {terms}. "
         "Only the prior limits the coefficients.",
         InputWarning,
         stacklevel=2,

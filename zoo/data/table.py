@@ -4,16 +4,25 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
 
 from zoo.data.files import read_file
-from zoo.errors import InputError, listing, require_choice
+from zoo.data.files.cells import marks
+from zoo.data.files.delimited import UNNAMED, loosely
+from zoo.data.memory import Memory
+from zoo.errors import InputError, listing, unknown
+from zoo.limits import require_within
 
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Source: TypeAlias = Union[pd.DataFrame, str, os.PathLike[str], "Table"]
 
+STEP = "(step)"
+_EITHER = (
+    "the comma in {value} may mark decimals or thousands. Give the decimal mark, with --decimal or "
+    "zoo.File(path, decimal=...)"
+)
 _WORDS = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
 
 
@@ -49,21 +58,28 @@ class Table:
     file: str | None = None
     ids: tuple[str, ...] = ()  # columns that help to find a row
     origins: Mapping[str, np.ndarray] = field(default_factory=dict)  # each cell's column, if wide
+    memory: Memory = field(default_factory=Memory)
 
     @classmethod
-    def read(cls, source: Source, labels: Iterable[str | None] = ()) -> "Table":
-        """`labels` names the columns that hold ids, where there are such."""
+    def read(
+        cls, source: Source, labels: Iterable[str | None] = (), *, optional: bool = False
+    ) -> "Table":
+        """`labels` names the columns that hold ids. They must be there, unless `optional`."""
         ids = tuple(name for name in labels if name is not None)
-        if isinstance(source, pd.DataFrame):
+        if isinstance(source, Table):
+            table = replace(source, ids=ids)
+        elif isinstance(source, pd.DataFrame):
             table = cls(source.rename(columns=str), ids=ids)
         elif isinstance(source, str | os.PathLike):
-            table = cls(read_file(Path(source), ids), Path(source).name, ids)
+            table = cls(read_file(source, ids), Path(source).name, ids)
         else:
             raise InputError(f"Expected a DataFrame or a path, not a {type(source).__name__}.")
         if (repeated := table.frame.columns.duplicated()).any():
             raise InputError(f"Two columns are called {table.frame.columns[repeated][0]!r}.")
-        for name in ids:
-            table.column(name)
+        ids = tuple(name for name in ids if name in table or not optional)
+        spelt = {table.column(name).name: name for name in ids}
+        table = replace(table, frame=table.frame.rename(columns=spelt), ids=ids)
+        require_within("rows", len(table))
         if not len(table):
             raise InputError(f"{table.file or 'The table'} has no rows.")
         return table
@@ -71,13 +87,33 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def _own_name(self, name: str) -> str | None:
+        """The name itself, or that of the one column that differs only in case and spaces."""
+        if name in self.frame:
+            return name
+        found = [own for own in self.frame.columns if loosely(own) == loosely(name)]
+        return found[0] if len(found) == 1 else None
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and self._own_name(name) is not None
+
     def take(self, rows: np.ndarray) -> "Table":
+        if len(rows) == len(self) and (rows == np.arange(len(rows))).all():
+            return self
         origins = {name: columns[rows] for name, columns in self.origins.items()}
         return replace(self, frame=self.frame.iloc[rows], origins=origins)
 
+    def assign(self, columns: Mapping[str, Any]) -> "Table":
+        return replace(self, frame=self.frame.assign(**columns))
+
+    def nudged(self, name: str, step: np.ndarray) -> "Table":
+        """The same table, but that its terms move to first order as `name` moves by `step`."""
+        return replace(self.assign({STEP: step}), memory=replace(self.memory, nudged=name))
+
     def column(self, name: str) -> pd.Series:
-        require_choice("column", name, self.frame.columns)
-        return self.frame[name]
+        if name not in self:
+            raise unknown("column", name, self.frame.columns)
+        return self.frame[self._own_name(name)]
 
     def select(self, outcome: str | Sequence[str] | None) -> tuple[str, ...]:
         """The columns meant by one name, by 'a,b,c', by '*' or by a list."""
@@ -86,14 +122,14 @@ class Table:
                 f"Name the outcome column. Choose from: {listing(self.frame.columns)}."
             )
         if outcome == "*":
-            return tuple(self.frame.columns)
+            return tuple(name for name in self.frame.columns if not name.startswith(UNNAMED))
         if isinstance(outcome, str):
-            outcome = (
-                [outcome] if outcome in self.frame else [x.strip() for x in outcome.split(",")]
-            )
+            outcome = [outcome] if outcome in self else [x.strip() for x in outcome.split(",")]
         if len(set(outcome)) < len(outcome):
             raise InputError(f"The outcomes {listing(outcome)} name a column twice.")
-        return tuple(self.column(name).name for name in outcome)
+        for name in outcome:
+            self.column(name)
+        return tuple(outcome)
 
     def place(self, row: int) -> str:
         index = plain(self.frame.index[row])
@@ -107,8 +143,8 @@ class Table:
         if not len(rows):
             return
         row = int(rows[0])
-        if name in self.frame:
-            problem = problem.replace("{value}", repr(plain(self.frame[name].iloc[row])))
+        if name in self:
+            problem = problem.replace("{value}", repr(plain(self.column(name).iloc[row])))
         column = self.origins[name][row] if name in self.origins else name
         others = f" {len(rows) - 1} more rows have the same problem." if len(rows) > 1 else ""
         raise InputError(f"Column {str(column)!r}, {self.place(row)}: {problem}.{others}")
@@ -124,6 +160,8 @@ class Table:
         if not pd.api.types.is_numeric_dtype(column):
             codes, cells = pd.factorize(column)
             text = [str(cell).strip().lower() for cell in cells]
+            either = [cell for cell in text if "," in cell and len(marks([cell])) == 2]
+            self.refuse(column.isin(either), name, _EITHER)
             cells = pd.Series([_WORDS.get(cell, cell) if words else cell for cell in text])
             column = pd.to_numeric(cells, errors="coerce").take(codes)
         values = column.to_numpy(float, na_value=np.nan)
@@ -135,9 +173,17 @@ class Table:
         self.refuse((values != 0) & (values != 1), name, "{value} is not 0/1, true/false or yes/no")
         return values == 1
 
+    def people(self, name: str | None) -> tuple[np.ndarray, list[Any]]:
+        """`codes` of a column of ids. Without one, each row is a person."""
+        if name in self.ids:
+            return self.codes(name)
+        return np.arange(len(self)), list(range(1, len(self) + 1))
+
     def codes(self, name: str) -> tuple[np.ndarray, list[Any]]:
         """Each row's position among the column's sorted labels, and those labels."""
         codes, found = pd.factorize(self.present(name))
+        if found.dtype.kind in "iu":
+            return np.argsort(np.argsort(found))[codes], np.sort(found).tolist()
         labels = sort_labels(found)
         position = {label: index for index, label in enumerate(labels)}
         return np.array([position[plain(label)] for label in found])[codes], labels

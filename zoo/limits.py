@@ -1,0 +1,35 @@
+"""Limits on size, and refusing work that the machine's memory cannot hold."""
+
+import os
+from pathlib import Path
+
+from zoo.errors import InputError
+
+LIMITS = {"rows": 200_000_000, "terms": 2000, "random terms": 200, "classes": 1000, "chains": 1024}
+
+
+def require_within(kind: str, count: int) -> None:
+    if count > LIMITS[kind]:
+        raise InputError(f"There are {count:,} {kind}, and the limit is {LIMITS[kind]:,}.")
+
+
+def machine_memory() -> float:
+    """In bytes: the machine's, or its container's if that is less. Infinite if unknown."""
+    sizes = [float("inf")]
+    if hasattr(os, "sysconf"):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in map(
+        Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+    ):
+        if file.is_file() and (limit := file.read_text().strip()).isdecimal():
+            sizes.append(int(limit))
+    return min(sizes)
+
+
+def require_memory(needs: dict[str, float]) -> None:
+    """`needs` maps the advice that would shrink each part of the work to that part's bytes."""
+    if (total := sum(needs.values())) > (memory := machine_memory()):
+        raise InputError(
+            f"This needs about {total / 2**30:,.1f} GB, and the machine has {memory / 2**30:,.1f}. "
+            f"{max(needs, key=needs.__getitem__)}"
+        )
