@@ -23,11 +23,15 @@ _ONE_CHAIN = {
 }
 
 
-@functools.cache
 def compiler_options(once: bool) -> dict[str, Any]:
     """XLA options for a CPU. They change speed alone, so a jaxlib that lacks them gets none."""
-    if jax.default_backend() != "cpu":
-        return {}
+    device = jax.default_device.value
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    return _cpu_options(once) if platform == "cpu" else {}
+
+
+@functools.cache
+def _cpu_options(once: bool) -> dict[str, Any]:
     options: dict[str, Any] = _ONCE if once else _ONE_CHAIN
     try:
         jax.jit(lambda: 0).lower().compile(options)
@@ -44,6 +48,15 @@ def split_arrays(tree: Any) -> tuple[Arrays, Callable[[Arrays], Any]]:
     return arrays, lambda new: jax.tree.unflatten(
         structure, [new.get(i, x) for i, x in enumerate(others)]
     )
+
+
+def held(always: Array, work: Callable[[], Any]) -> Any:
+    """`work()`, stored once. XLA would otherwise repeat it inside everything that uses it.
+
+    `always` must be true, for a reason that the compiler cannot see.
+    """
+    nothing = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(work))
+    return jax.lax.cond(always, work, lambda: nothing)
 
 
 def is_traced(tree: Any) -> bool:

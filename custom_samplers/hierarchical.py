@@ -21,11 +21,17 @@ class _PopulationKernel(ModelKernel[Structure]):
     _needs_mixture: ClassVar[bool] = True
     _algorithm7: ClassVar[bool] = False
 
-    def __init__(self, model: Callable[..., Any], *, person_step: str = "gradient") -> None:
+    def __init__(
+        self, model: Callable[..., Any], *, person_step: str = "gradient", mixture_passes: int = 2
+    ) -> None:
+        if mixture_passes < 1:
+            raise ValueError(f"mixture_passes must be 1 or more, not {mixture_passes!r}.")
         if person_step not in PERSON_STEPS:
             raise ValueError(f"person_step is one of {PERSON_STEPS}, not {person_step!r}.")
         super().__init__(model)
-        self._options = sweep.Options(person_step == "random-walk", self._algorithm7)
+        self._options = sweep.Options(
+            person_step == "random-walk", self._algorithm7, mixture_passes
+        )
 
     def _read(self, program: Program) -> Structure:
         structure = read_structure(program)
@@ -76,7 +82,8 @@ class HierarchicalGibbs(_PopulationKernel):
 class BlockedGibbs(_PopulationKernel):
     """`HierarchicalGibbs` with Dirichlet process mixtures, sampled on their truncated sticks.
 
-    All labels are drawn at once, so the whole sweep is parallel over people.
+    All labels are drawn at once, so the whole sweep is parallel over people. The partition is the
+    slowest part, so it gets `mixture_passes` updates a sweep: raise that if the likelihood is dear.
     """
 
 

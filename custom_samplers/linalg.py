@@ -3,6 +3,9 @@
 A `stacked_` function takes its batch on the last axis, where a CPU vectorises it.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -65,6 +68,11 @@ def inverse(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 def log_determinant(triangular: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
     return fastmath.log(jnp.diagonal(triangular, axis1=-2, axis2=-1)).sum(-1)
+
+
+def jacobian_columns(function: Callable[[Array], Any], at: Float[Array, " n"]) -> Any:
+    """On a first axis. One at a time, so that memory does not grow with their number."""
+    return lax.map(lambda unit: jax.jvp(function, (at,), (unit,))[1], jnp.eye(at.size))
 
 
 def nearest_positive(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

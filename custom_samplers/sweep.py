@@ -16,13 +16,13 @@ from custom_samplers.updates import classes, conjugate, neal, people, shared, st
 from custom_samplers.updates.adaptation import Clock, running_mean, select
 
 _STARTING_CLASSES = 10
-# The partition is a mixture's slowest part, so it gets more of a sweep than people do.
-_MIXTURE_PASSES = 2
+_SHARED_PERIOD = 3
 
 
 class Options(NamedTuple):
     random_walk: bool
     algorithm7: bool
+    mixture_passes: int
 
 
 class Curvature(NamedTuple):
@@ -122,6 +122,25 @@ def _update_people(
     return target.with_position(z, state.point.position), chain._replace(people=state)
 
 
+def _update_shared(
+    noise: Noise, target: Target, z: Values, chain: Chain, clock: Clock
+) -> tuple[Values, Chain]:
+    def move(zero: Array | int, carry: tuple[Values, Chain]) -> tuple[Values, Chain]:
+        z, chain = carry
+        assert chain.shared
+        moved, z, point = shared.step(noise, chain.shared, target, z, chain.labels, clock)
+        if chain.people and point:
+            chain = chain._replace(people=chain.people._replace(point=point))
+        return z, chain._replace(shared=moved)
+
+    if not target.structure.people_follow:
+        return move(0, (z, chain))
+    # It takes several passes over the data, and mixes far better than people's spread does.
+    is_due = (clock.step % _SHARED_PERIOD == 0) | (clock.step < clock.warmup // 8)
+    # One pass or none, so drawing noise inside the loop repeats nothing.
+    return lax.fori_loop(0, is_due.astype(jnp.int32), move, (z, chain))
+
+
 def _mixture_pass(
     noise: Noise, target: Target, z: Values, mixture: Population, labels: Array, options: Options
 ) -> tuple[Values, Array]:
@@ -145,7 +164,7 @@ def _update_mixture(
 
     own = {name: z[name] for name in (*mixture.classes, *mixture.exact)}
     (own, labels), _ = lax.scan(
-        one_pass, (own, labels), jax.random.split(noise.key(), _MIXTURE_PASSES)
+        one_pass, (own, labels), jax.random.split(noise.key(), options.mixture_passes)
     )
     return z | own, labels
 
@@ -172,10 +191,7 @@ def step(
             z, chain = _update_people(noise, target, z, chain, clock, options)
         waiting = z, chain.labels, chain.shared, chain.people
         if chain.shared:
-            moved, z, point = shared.step(noise, chain.shared, target, z, chain.labels, clock)
-            chain = chain._replace(shared=moved)
-            if chain.people and point:
-                chain = chain._replace(people=chain.people._replace(point=point))
+            z, chain = _update_shared(noise, target, z, chain, clock)
         z, labels = _update_populations(noise, target, z, chain.labels, clock, options)
         updated = z, labels, chain.shared, chain.people
         z, labels, state, persons = (

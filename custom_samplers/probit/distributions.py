@@ -13,11 +13,16 @@ from jax import Array
 from jaxtyping import Bool, Float
 from numpyro.distributions import constraints
 
+from custom_samplers import fastmath
 from custom_samplers.probit import ghk, tails
 from custom_samplers.probit.ghk import Orthant, Vectors
 
 Normalise = Literal["none", "first", "each"]
 Bounds = tuple[Array, Array]
+
+
+def _upper_tail(x: Array) -> Array:
+    return fastmath.exp(tails.log_tail(x))
 
 
 class LatentNormal(dist.Distribution):
@@ -98,6 +103,10 @@ class BinaryProbit(LatentNormal):
     def __init__(self, loc: Float[Array, "*batch"]) -> None:
         super().__init__(jnp.asarray(loc)[..., None], 1.0)
 
+    @property
+    def probs(self) -> Array:
+        return _upper_tail(-self.loc[..., 0])
+
     def outcome(self, latents: Array) -> Array:
         return (latents[..., 0] > 0).astype(int)
 
@@ -124,6 +133,10 @@ class OrderedProbit(LatentNormal):
 
     def outcome(self, latents: Array) -> Array:
         return jnp.sum(latents > self.cuts, axis=-1)
+
+    @property
+    def probs(self) -> Float[Array, "*batch category"]:
+        return -jnp.diff(_upper_tail(self.cuts - self.loc), prepend=1.0, append=0.0)
 
     def _interval(self, value: Array) -> Bounds:
         edges, category = (
@@ -153,6 +166,17 @@ class Tobit(LatentNormal):
     ) -> None:
         self.lower, self.upper = lower, upper
         super().__init__(jnp.asarray(loc)[..., None], variance)
+
+    @property
+    def mean(self) -> Array:
+        sd, loc = jnp.sqrt(self.covariance[0, 0]), self.loc[..., 0]
+
+        def beyond(gap: Array) -> Array:
+            """The expected excess of a standard normal over `gap`."""
+            gap = jnp.minimum(gap, -tails.UNBOUNDED)
+            return _upper_tail(gap) * (tails.hazard(gap) - gap)
+
+        return loc + sd * (beyond((loc - self.lower) / sd) - beyond((self.upper - loc) / sd))
 
     def outcome(self, latents: Array) -> Array:
         return jnp.clip(latents[..., 0], self.lower, self.upper)
@@ -228,6 +252,11 @@ class MultivariateProbit(OrthantProbit):
     def outcome(self, latents: Array) -> Array:
         return (latents > 0).astype(int)
 
+    @property
+    def probs(self) -> Float[Array, "*batch dim"]:
+        """Each outcome's own chance of a one."""
+        return _upper_tail(-self.loc / jnp.sqrt(jnp.diagonal(self.latent_covariance)))
+
     def _signs(self, value: Array) -> Vectors:
         signs = 2 * jnp.asarray(value, float) - 1
         return self.by_row(
@@ -271,11 +300,30 @@ class MultinomialProbit(OrthantProbit):
         self.available, self.draws = available, draws
         super().__init__(loc, covariance, normalise)
 
-    def outcome(self, latents: Array) -> Array:
+    def _utility(self, latents: Array) -> Array:
         utility = jnp.concatenate([latents, jnp.zeros_like(latents[..., :1])], axis=-1)
-        if self.available is not None:
-            utility = jnp.where(self.available, utility, -jnp.inf)
-        return jnp.argmax(utility, axis=-1)
+        return utility if self.available is None else jnp.where(self.available, utility, -jnp.inf)
+
+    def outcome(self, latents: Array) -> Array:
+        return jnp.argmax(self._utility(latents), axis=-1)
+
+    @property
+    def probs(self) -> Float[Array, "*batch dim+1"]:
+        """By GHK, with the same draws for every row, and scaled to sum to one."""
+
+        def chance(choice: Array) -> Array:
+            log_prob = ghk.log_probability(self.orthant(choice), self.draws // 2, shifted=False)
+            return jnp.where(self._is_possible(choice), jnp.exp(log_prob), 0)
+
+        chances = jax.lax.map(chance, jnp.arange(self.size + 1))
+        return (chances / chances.sum(axis=0)).T.reshape(*self.batch_shape, -1)
+
+    @property
+    def inclusive_value(self) -> Float[Array, "*batch"]:
+        """The expected highest utility, less the base's, over fixed quasi-random errors."""
+        points = ghk.shifted_sobol(self.size, 1, 8 * self.draws)[0]
+        errors = jax.scipy.special.ndtri(points) @ jnp.linalg.cholesky(self.latent_covariance).T
+        return jax.lax.map(lambda error: self._utility(self.loc + error).max(-1), errors).mean(0)
 
     def _offered(self, value: Array) -> Bool[Array, "dim+1 row"]:
         return self.by_row(

@@ -65,16 +65,22 @@ def _sobol(dimension: int, draws: int) -> np.ndarray:
     return qmc.Sobol(dimension, bits=52, seed=0).random(draws)
 
 
-def log_probability(orthant: Orthant, draws: int) -> Float[Array, " row"]:
-    """Averaged over quasi-random draws, shifted by row so that the rows' errors do not add up."""
+def shifted_sobol(size: int, rows: int, draws: int) -> tuple[Float[Array, "draw dim"], Vectors]:
+    """Quasi-random points, and a shift for each row, so that the rows' errors do not add up."""
+    shifts = np.random.default_rng(0).uniform(size=(size, rows))
+    return jnp.asarray(_sobol(size, draws), float), jnp.asarray(shifts, float)
+
+
+def log_probability(orthant: Orthant, draws: int, shifted: bool = True) -> Float[Array, " row"]:
+    """Averaged over fixed quasi-random draws."""
     size, rows = orthant.sign.shape
-    shifts = jnp.asarray(np.random.default_rng(0).uniform(size=(size, rows)), float)
+    points, shifts = shifted_sobol(size, rows, draws)
 
     @jax.checkpoint
     def log_weight(point: Array) -> Array:
         # Folding keeps the shifted points' integrand continuous.
-        folded = jnp.abs(2 * ((point[:, None] + shifts) % 1) - 1)
+        folded = jnp.abs(2 * ((point[:, None] + shifted * shifts) % 1) - 1)
         return simulate(orthant, tails.inside_unit_interval(folded))[0]
 
-    log_weights = lax.map(log_weight, jnp.asarray(_sobol(size, draws), float))
+    log_weights = lax.map(log_weight, points)
     return jax.nn.logsumexp(log_weights, axis=0) - jnp.log(draws)

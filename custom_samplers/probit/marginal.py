@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from custom_samplers import linalg
@@ -70,7 +70,7 @@ def retune(
 ) -> MarginalState:
     position, density = _density(target, z, latents)
     slope = jax.grad(lambda position: density(position)[0])
-    newest = lax.map(lambda unit: jax.jvp(slope, (position,), (-unit,))[1], jnp.eye(position.size))
+    newest = -linalg.jacobian_columns(slope, position)
     mean = running_mean(state.curvature, newest, weight)
     root = linalg.whitener(linalg.nearest_positive(mean))
     return MarginalState(state.chain._replace(root=root), mean)

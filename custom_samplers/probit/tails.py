@@ -81,19 +81,20 @@ def log_tail(x: Array) -> Array:
 
 @log_tail.defjvp
 def _log_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return log_tail(*primals), -_hazard(*primals) * tangents[0]
+    return log_tail(*primals), -hazard(*primals) * tangents[0]
 
 
 @jax.custom_jvp
-def _hazard(x: Array) -> Array:
+def hazard(x: Array) -> Array:
+    """The density at x, over P(Z > x)."""
     density = jnp.where(x > 0, 1, fastmath.exp(-x * x / 2)) / _ROOT_TWO_PI
     return density / _tail_parts(x)[1]
 
 
-@_hazard.defjvp
+@hazard.defjvp
 def _hazard_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    hazard = _hazard(*primals)
-    return hazard, hazard * (hazard - primals[0]) * tangents[0]
+    value = hazard(*primals)
+    return value, value * (value - primals[0]) * tangents[0]
 
 
 @jax.custom_jvp

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
@@ -71,8 +71,7 @@ def curvature(target: Target, z: Values, labels: Values) -> SharedCurvature:
     def gradients(vector: Array) -> tuple[Array, Array | None]:
         return _evaluate(target, z, labels, vector, position)[1:3]
 
-    columns = lax.map(lambda unit: jax.jvp(gradients, (vector,), (-unit,))[1], jnp.eye(vector.size))
-    return SharedCurvature(*columns)
+    return SharedCurvature(*jax.tree.map(jnp.negative, linalg.jacobian_columns(gradients, vector)))
 
 
 def retune(state: SharedState, measured: SharedCurvature, personal: Array | None) -> SharedState:
