@@ -9,6 +9,8 @@ from jax import Array
 from zoo.errors import InputError, require_choice
 
 PRESETS = ("default", "classic")
+# Stands for a replaced prior in a saved run, which holds its draws but not its code.
+NOT_KEPT = object()
 
 
 class Priors:
@@ -24,12 +26,17 @@ class Priors:
         self.classic = preset == "classic"
         self.replacements = dict(replacements or {})
         self._asked: list[str] = []
+        self._preferred: dict[str, dist.Distribution] = {}
+
+    def _prefer(self, site: str, preset: dist.Distribution) -> None:
+        """A model's own preset for a site that a shared helper draws."""
+        self._preferred[site] = preset
 
     def choose(self, site: str, preset: dist.Distribution) -> dist.Distribution:
         """The site's replacement, repeated to the shape of `preset`, or else `preset`."""
         self._asked.append(site)
-        if site not in self.replacements:
-            return preset
+        if self.replacements.get(site, NOT_KEPT) is NOT_KEPT:
+            return self._preferred.get(site, preset)
         given, shape = self.replacements[site], preset.shape()
         if not isinstance(given, dist.Distribution):
             raise InputError(

@@ -3,7 +3,8 @@
 import json
 import os
 import tempfile
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from zoo.errors import InputError, require_choice
+from zoo.data.writing import write_csv
+from zoo.errors import InputError, listing, require_choice
 from zoo.inference.diagnostics import import_arviz
+from zoo.inference.inputs import Inputs, as_json
 from zoo.inference.outcome import Outcome
 from zoo.inference.recording import Recorder
 
-FORMAT = 1
+FORMAT = 2
 FILES = ("summary.csv", "people.csv", "posterior.nc", "run.json")
 
 Folder = str | os.PathLike[str]
@@ -29,6 +32,7 @@ class Fit:
 
     _groups: dict[str, xr.Dataset]
     run: dict[str, Any]
+    _inputs: Inputs | None = None  # None for a run of format 1, or of a function on bare arrays
 
     @property
     def converged(self) -> bool:
@@ -67,12 +71,12 @@ class Fit:
         target = claim(folder, force)
         with tempfile.TemporaryDirectory(dir=target) as scratch:
             staged = Path(scratch)
-            self.summary().to_csv(staged / "summary.csv")
-            self.people().to_csv(staged / "people.csv")
-            xr.DataTree.from_dict(self._groups).to_netcdf(
-                staged / "posterior.nc", engine="h5netcdf"
-            )
+            write_csv(self.summary(), staged / "summary.csv")
+            write_csv(self.people(), staged / "people.csv")
+            groups = self._groups | ({"data": self._inputs.stored()} if self._inputs else {})
+            xr.DataTree.from_dict(groups).to_netcdf(staged / "posterior.nc", engine="h5netcdf")
             (staged / "run.json").write_text(json.dumps(self.run, indent=2) + "\n", "utf-8")
+            (target / "report.html").unlink(missing_ok=True)  # it would be of the earlier run
             for name in FILES:
                 (staged / name).replace(target / name)
 
@@ -86,7 +90,8 @@ def claim(folder: Folder, force: bool) -> Path:
     target = Path(folder)
     if not force and any((target / name).exists() for name in FILES):
         raise InputError(
-            f"{target} already holds a run. Choose another folder, or use --force (force=True)."
+            f"{target} already holds a run. Choose another folder, replace it with --force "
+            "(force=True), or extend it with --resume."
         )
     try:
         target.mkdir(parents=True, exist_ok=True)
@@ -96,18 +101,31 @@ def claim(folder: Folder, force: bool) -> Path:
     return target
 
 
-def load(folder: Folder) -> Fit:
-    """Open a saved run. This runs no code from the folder."""
+def load(folder: Folder, model: Callable[..., Any] | None = None) -> Fit:
+    """Open a saved run. This runs no code from the folder.
+
+    To analyse a run of your own model, or one whose formulas go beyond the safe transforms, pass
+    the `model` again.
+    """
     source = Path(folder)
     try:
         run = json.loads((source / "run.json").read_text("utf-8"))
         if run["format"] > FORMAT:
             raise InputError(f"{source} was saved by a later choicezoo. Upgrade to open it.")
         with xr.open_datatree(source / "posterior.nc", engine="h5netcdf") as tree:
-            groups = {name: tree[name].to_dataset().load() for name in _GROUPS}
+            names = [*_GROUPS, *{"estimate"} & {*tree.children}]
+            groups = {name: tree[name].to_dataset().load() for name in names}
+            stored = tree["data"].to_dataset().load() if "data" in tree.children else None
     except (OSError, KeyError, TypeError, json.JSONDecodeError) as error:
-        raise InputError(f"{source} does not hold a whole saved run: {error}") from None
-    return Fit(groups, run)
+        nearby = sorted(str(file.parent) for file in _runs_near(source))
+        others = f" Saved runs nearby: {listing(nearby)}." if nearby else ""
+        raise InputError(f"{source} does not hold a whole saved run: {error}.{others}") from None
+    return Fit(groups, run, None if stored is None else Inputs.restore(stored, run, model))
+
+
+def _runs_near(folder: Path) -> set[Path]:
+    found = {*folder.glob("*/run.json"), *folder.parent.glob("*/run.json")}
+    return found - {folder / "run.json"}
 
 
 _GROUPS = ("posterior", "states", "people", "summary")
@@ -147,7 +165,13 @@ def _states(outcome: Outcome, recorder: Recorder, ids: np.ndarray) -> xr.Dataset
     return states
 
 
-def label(outcome: Outcome, recorder: Recorder, people: pd.Index, run: dict[str, Any]) -> Fit:
+def label(
+    outcome: Outcome,
+    recorder: Recorder,
+    people: pd.Index,
+    run: dict[str, Any],
+    inputs: Inputs | None,
+) -> Fit:
     ids = _storable(people)
     tastes = outcome.people if recorder.terms else np.zeros((2, len(ids), 0))
     summary = outcome.summary.rename_axis(columns="statistic")
@@ -161,9 +185,10 @@ def label(outcome: Outcome, recorder: Recorder, people: pd.Index, run: dict[str,
         ),
         "summary": xr.Dataset({"value": xr.DataArray(summary)}),
     }
+    if outcome.estimate:
+        estimate = {name: value[None, None] for name, value in outcome.estimate.items()}
+        groups["estimate"] = _states(
+            replace(outcome, states=estimate, state_draws=[0]), recorder, ids
+        )
     # Through JSON now, so that a fresh run and a loaded one hold the same.
-    return Fit(groups, json.loads(json.dumps({"format": FORMAT} | run, default=_as_json)))
-
-
-def _as_json(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+    return Fit(groups, json.loads(json.dumps({"format": FORMAT} | run, default=as_json)), inputs)
