@@ -1,8 +1,19 @@
 from pathlib import Path
 
 import jax
+import pytest
 
 # Two devices, for chain_method="parallel". The cache makes a second run of the tests quicker.
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a command line in an empty folder, and gives its status and all that it printed."""
+    from helpers import command_line
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "200")
+    return command_line(monkeypatch, capsys)

@@ -67,6 +67,11 @@ def people_table(name: str, labels: Sequence[str], tastes: np.ndarray) -> pd.Dat
     return pd.DataFrame(tastes, pd.RangeIndex(1, len(tastes) + 1, name=name), list(labels))
 
 
+def segments_table(name: str, segment: np.ndarray) -> pd.DataFrame:
+    labels = [f"segment[{k + 1}]" for k in range(segment.max() + 1)]
+    return people_table(name, labels, np.eye(len(labels))[segment])
+
+
 def skewed_draws(random: np.random.Generator, skewness: Any, size: int) -> np.ndarray:
     """Standard skew-normal-logistic vectors: a normal draw, or its mirror image."""
     normal = random.normal(size=(size, len(skewness)))

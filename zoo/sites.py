@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 from numpyro.primitives import apply_stack
 
@@ -20,10 +21,31 @@ def hidden(labels: Sequence[str] | None = None) -> dict[str, Any]:
     return {"row": None, "labels": labels and tuple(labels)}
 
 
-def report(name: str, value: Array, row: str, labels: Sequence[str] | None = None) -> None:
+def _deterministic(name: str, value: Array, notes: dict[str, Any]) -> Array:
     """`numpyro.deterministic`, with an annotation, which that function does not take."""
     site = {"type": "deterministic", "name": name, "value": value, "cond_indep_stack": []}
-    apply_stack(site | {"infer": shown(row, labels)})
+    return apply_stack(site | {"infer": notes})["value"]
+
+
+def report(name: str, value: Array, row: str, labels: Sequence[str] | None = None) -> None:
+    _deterministic(name, value, shown(row, labels))
+
+
+def report_people(
+    name: str, mean: Array, variance: Array, labels: Sequence[str], *, segments: bool = False
+) -> Array:
+    """People's values that were integrated out, by their moments given the other sites.
+
+    With `segments`, they are each person's chance of each segment, and the states keep them.
+    """
+    with numpyro.plate("person", len(mean)):
+        notes = shown(name, labels) | {"variance": variance, "segments": segments}
+        return _deterministic(name, mean, notes)
+
+
+def report_error(name: str, error: Array, limit: float, advice: str) -> None:
+    """A numerical error, which the fit checks at its estimates."""
+    _deterministic(name, error, hidden() | {"limit": (limit, advice)})
 
 
 def report_correlations(name: str, covariance: Array, labels: Sequence[str]) -> None:
@@ -34,7 +56,10 @@ def report_correlations(name: str, covariance: Array, labels: Sequence[str]) -> 
         report(name, (covariance / jnp.outer(sd, sd))[upper], "corr", pairs)
 
 
-def report_moments(name: str, mean: Array, covariance: Array, labels: Sequence[str]) -> None:
+def report_moments(
+    name: str, mean: Array, covariance: Array, labels: Sequence[str], correlated: bool = True
+) -> None:
     report(f"{name}_mean", mean, "mean", labels)
     report(f"{name}_sd", jnp.sqrt(jnp.diagonal(covariance)), "sd", labels)
-    report_correlations(f"{name}_corr", covariance, labels)
+    if correlated:
+        report_correlations(f"{name}_corr", covariance, labels)

@@ -3,138 +3,119 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pandas as pd
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 from scipy.stats import norm
 
-from custom_samplers import linalg
-from custom_samplers.compiling import Arrays, call_once, split_arrays
-from custom_samplers.reading import sites
-from custom_samplers.reading.sites import Program, Trace, Values
-from custom_samplers.reading.start import central_value
+from custom_samplers.compiling import Arrays, call_once
+from custom_samplers.reading.sites import Values
 from zoo.errors import InputError, listing
-from zoo.inference import diagnostics
+from zoo.inference import diagnostics, labels
+from zoo.inference.objective import Objective, whitener
 from zoo.inference.outcome import Outcome, Stopwatch
 from zoo.inference.recording import Recorder
+from zoo.inference.search import in_threads, search
 
-_MOST_ITERATIONS = 1000
-_GRADIENT_TOLERANCE = 1e-7
 # The step still to go, in standard errors, that counts as arrival.
 _ARRIVED = 1e-3
 # Information this far below its value at the start means an estimate has run off.
 _COLLAPSED_INFORMATION = 1e-7
 _DRAWS = 1000
+# In standard errors: small beside the spread of the refits, which is one.
+_BOOTSTRAP_TOLERANCE = 0.1
 
 
-def _minimise(loss: Any, start: Array) -> Array:
-    solver = optax.lbfgs()
-    value_and_grad = optax.value_and_grad_from_state(loss)
+def _describe(objective: Objective, best: np.ndarray, draws: np.ndarray, align: bool) -> Any:
+    """The summary's rows at the estimate, with their Jacobian and people's; then at each draw."""
+    recorder = objective.recorder
 
-    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        position, state = carry
-        value, grad = value_and_grad(position, state=state)
-        updates, state = solver.update(grad, state, position, value=value, grad=grad, value_fn=loss)
-        return position + updates, state
+    def at(vector: Array, arrays: Arrays, align: bool) -> tuple[Array, Values]:
+        trace, design = objective.trace(vector, arrays), objective.design(arrays)
+        values = {name: trace[name]["value"] for name in recorder.latent}
+        trace = recorder.trace(design, recorder.aligned(design, values) if align else values)
+        return recorder.parameters(trace), recorder.state(trace)
 
-    def unfinished(carry: tuple[Array, Any]) -> Array:
-        count, grad = (optax.tree.get(carry[1], field) for field in ("count", "grad"))
-        moving = jnp.linalg.norm(grad) > _GRADIENT_TOLERANCE
-        stuck = optax.tree.get(carry[1], "learning_rate") == 0
-        return (count == 0) | (moving & ~stuck & (count < _MOST_ITERATIONS))
+    def describe(best: Array, draws: Array, arrays: Arrays) -> Any:
+        jacobian = jax.jacfwd(lambda vector: at(vector, arrays, False)[0])(best)
+        people = recorder.people_moments(objective.trace(best, arrays))
+        by_draw = lax.map(lambda vector: at(vector, arrays, align), draws)
+        return at(best, arrays, False)[0], jacobian, people, *by_draw
 
-    return lax.while_loop(unfinished, step, (start, solver.init(start)))[0]
-
-
-def _hessian(function: Any, at: Array) -> Array:
-    """A column at a time, so that memory does not grow with the number of parameters."""
-    return lax.map(lambda unit: jax.jvp(jax.grad(function), (at,), (unit,))[1], jnp.eye(at.size))
+    return jax.device_get(call_once(describe, best, draws, objective.arrays))
 
 
-def maximise(model: Any, design: Any, recorder: Recorder, seed: int) -> Outcome:
-    """Priors play no part. The draws are from the estimate's asymptotic normal distribution."""
-    if recorder.terms or recorder.mixtures:
+def _resample(
+    objective: Objective, best: np.ndarray, hessian: np.ndarray, samples: int, seed: int
+) -> np.ndarray:
+    """The estimates from people drawn with replacement, each search starting at `best`."""
+    units, root = objective.units, whitener(hessian)
+    weights = np.random.default_rng([seed, 1]).multinomial(
+        units, np.full(units, 1 / units), samples
+    )
+    ends = in_threads(
+        objective, lambda w: objective.descend(best, root, _BOOTSTRAP_TOLERANCE, w), 1.0 * weights
+    )
+    return np.array([vector if np.isfinite(loss) else np.nan * vector for vector, loss in ends])
+
+
+def maximise(
+    model: Any, design: Any, recorder: Recorder, seed: int, starts: int, bootstrap: int | None
+) -> Outcome:
+    """The draws are the bootstrap's, or from the estimate's asymptotic normal distribution."""
+    if recorder.mixtures or any(recorder.person_axes[name] is not None for name in recorder.latent):
         raise InputError("ml cannot fit a model with a population of tastes. Use a sampler.")
-    arrays, restore = split_arrays(design)
-
-    def starting_values(design: Any) -> Values:
-        trace = Program(model, (design,), {}).run(central_value, jax.random.key(seed))
-        return {name: sites.stored(trace[name], ()) for name in recorder.latent}
-
-    def trace_at(vector: Array, arrays: Arrays) -> Trace:
-        return Program(model, (restore(arrays),), {}).at(unravel(vector), ())
-
-    def estimate(arrays: Arrays) -> tuple[Array, ...]:
-        def loss(vector: Array) -> Array:
-            observed = [s for s in trace_at(vector, arrays).values() if s.get("is_observed")]
-            return -sum((sites.log_density(site).sum() for site in observed), jnp.zeros(()))
-
-        # Whitened by the Hessian at the start, the search does not depend on the data's units.
-        root = linalg.whitener(linalg.nearest_positive(_hessian(loss, start)))
-
-        def whitened(offset: Array) -> Array:
-            return loss(start + offset @ root)
-
-        offset = _minimise(whitened, jnp.zeros_like(start))
-        return (
-            start + offset @ root,
-            root,
-            _hessian(whitened, offset),
-            *jax.value_and_grad(whitened)(offset),
-        )
-
-    def describe(best: Array, draws: Array, arrays: Arrays) -> tuple[Any, ...]:
-        def parameters(vector: Array) -> Array:
-            return recorder.parameters(trace_at(vector, arrays))
-
-        def latent(vector: Array) -> Values:
-            return {name: trace_at(vector, arrays)[name]["value"] for name in recorder.latent}
-
-        by_draw = jax.vmap(parameters)(draws), jax.vmap(latent)(draws)
-        return parameters(best), jax.jacfwd(parameters)(best), *by_draw
-
     clock = Stopwatch()
     with clock.timing("compile"):
-        start, unravel = ravel_pytree(call_once(starting_values, design))
-        compiled = jax.jit(estimate).lower(arrays).compile()
-    with clock.timing("sampling"):
-        best, root, information, loss, gradient = jax.device_get(compiled(arrays))
-    if not (np.isfinite(loss) and np.isfinite(information).all()):
-        raise InputError("The likelihood is not finite. Check the data and the model for NaN.")
-
-    eigenvalues, vectors = np.linalg.eigh(information)
+        objective = Objective(model, design, recorder)
+    optimum = search(objective, starts, seed, clock)
+    best, problems = labels.settle(objective, optimum.vector), optimum.problems
+    likelihood, gradient, hessian = objective.measure(best)
+    root = optimum.root
+    eigenvalues, vectors = np.linalg.eigh(root @ hessian @ root.T)
     factor = root.T @ vectors / np.sqrt(np.maximum(eigenvalues, np.finfo(float).eps))
-    noise = np.random.default_rng(seed).normal(size=(_DRAWS, len(best)))
-    values, jacobian, draws, states = jax.device_get(
-        call_once(describe, best, best + noise @ factor.T, arrays)
-    )
+    free = len(best)
+    if recorder.penalised:
+        # A penalised coefficient counts for as much of it as the data decide.
+        free = np.trace(factor.T @ objective.measure(best, penalty=False)[2] @ factor)
+    facts = {"log_likelihood": likelihood, "parameters": round(free, 1)} | optimum.facts
+
+    if bootstrap:
+        with clock.timing("sampling"):
+            sampled = _resample(objective, best, hessian, bootstrap, seed)
+        if failed := np.isnan(sampled[:, 0]).sum():
+            problems.append(f"{failed} of {bootstrap} bootstrap fits failed, and were left out.")
+        sampled = sampled[~np.isnan(sampled[:, 0])]
+        facts["bootstrap_log_likelihood"] = float(objective.log_likelihoods(sampled).mean())
+    else:
+        sampled = best + np.random.default_rng(seed).normal(size=(_DRAWS, len(best))) @ factor.T
+    values, jacobian, people, draws, states = _describe(objective, best, sampled, bool(bootstrap))
+
     loadings = jacobian @ factor
     errors = np.linalg.norm(loadings, axis=1)
-    problems = []
     if (flat := eigenvalues < _COLLAPSED_INFORMATION).any():
         affected = np.linalg.norm(loadings[:, flat], axis=1) > 0.9 * errors
         problems.append(
             f"Not converged: the likelihood has no finite maximum in "
-            f"{listing(np.array(recorder.names)[affected])}. These terms predict some choices "
-            "perfectly, or an alternative is never chosen. Remove them, or use a sampler."
+            f"{listing(np.array(recorder.names)[affected]) or 'a hidden parameter'}. Terms may "
+            "predict some choices perfectly, an alternative may never be chosen, or the model "
+            "may be larger than the data can fill. Simplify it, or use a sampler."
         )
-    elif np.linalg.norm(gradient @ vectors / np.sqrt(eigenvalues)) > _ARRIVED:
+    elif np.linalg.norm(gradient @ factor) > _ARRIVED:
         problems.append("Not converged: the optimiser stopped short of a maximum. Try a sampler.")
 
     summary = pd.DataFrame(np.nan, pd.Index(recorder.names, name="parameter"), diagnostics.COLUMNS)
-    summary["mean"], summary["sd"] = values, errors
-    summary[["q5", "q50", "q95"]] = values[:, None] + np.outer(
-        errors, norm.ppf(diagnostics.QUANTILES)
-    )
+    quantiles = values + np.outer(norm.ppf(diagnostics.QUANTILES), errors)
+    if bootstrap:
+        errors, quantiles = draws.std(axis=0, ddof=1), np.quantile(draws, diagnostics.QUANTILES, 0)
+    summary["mean"], summary["sd"], summary[["q5", "q50", "q95"]] = values, errors, quantiles.T
     return Outcome(
         draws=draws[None],
         summary=summary,
-        state_draws=list(range(_DRAWS)),
+        state_draws=list(range(len(draws))),
         states={name: value[None] for name, value in states.items()},
-        people=np.zeros((2, 0, 0)),
+        people=np.stack([people[0], np.sqrt(np.maximum(people[1], 0))]),
         problems=problems,
-        facts={"seconds": clock.seconds, "log_likelihood": -float(loss)},
+        facts={"seconds": clock.seconds} | facts,
+        estimate=labels.constrained(objective, best),
     )

@@ -13,12 +13,20 @@ import pandas as pd
 class Stopwatch:
     def __init__(self) -> None:
         self.seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
+        self._running: tuple[str, float] | None = None
+
+    @property
+    def so_far(self) -> dict[str, float]:
+        if self._running is None:
+            return self.seconds
+        phase, start = self._running
+        return self.seconds | {phase: self.seconds[phase] + time.perf_counter() - start}
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
-        start = time.perf_counter()
+        self._running = phase, time.perf_counter()
         yield
-        self.seconds[phase] += time.perf_counter() - start
+        self.seconds, self._running = self.so_far, None
 
 
 @dataclass(frozen=True)
@@ -30,3 +38,4 @@ class Outcome:
     people: np.ndarray  # (mean or sd, person, term)
     problems: list[str]
     facts: dict[str, Any]
+    estimate: dict[str, Any] | None = None  # the state at the maximum, for ml

@@ -16,7 +16,7 @@ from custom_samplers.reading.sites import Program, Site, Trace, Values
 from custom_samplers.updates.classes import class_sizes, draw_labels
 from zoo.errors import InputError
 
-_LEADING_ROWS = ("coef", "mean", "sd", "corr", "variance")
+_LEADING_ROWS = ("share", "coef", "mean", "sd", "corr", "variance")
 # Far from the counters with which a kernel splits the same key.
 _KEY_OFFSET = 2**30
 
@@ -24,6 +24,7 @@ _KEY_OFFSET = 2**30
 class Record(NamedTuple):
     parameters: Array  # one entry a row of the summary
     people: Array  # (person, term)
+    people_variance: Array  # given this draw, of values that were integrated out
     # Whether any mixture's last class has two members, whom the whole process might separate.
     last_class_shared: Array
 
@@ -61,8 +62,18 @@ class Recorder:
             for name, site in trace.items()
             if structure.is_normal_mixture(site) and sites.person_axis(site) is not None
         ]
-        self.site_labels = {name: trace[name]["infer"].get("labels") for name in self.latent}
-        self.person_axes = {name: person_position(trace[name]) for name in self.latent}
+
+        def noted(key: str) -> dict[str, Any]:
+            found = {name: site.get("infer", {}).get(key) for name, site in trace.items()}
+            return {name: note for name, note in found.items() if note not in (None, False)}
+
+        self.errors, self.penalised = noted("limit"), noted("penalised")
+        self.segments = next(iter(noted("segments")), None)
+        self._by_segment = noted("by_segment")
+        self.reference: np.ndarray | None = None  # people's segments, to which labels are matched
+        self._kept = [*self.latent, *noted("segments")]
+        self.site_labels = {name: trace[name]["infer"].get("labels") for name in self._kept}
+        self.person_axes = {name: person_position(trace[name]) for name in self._kept}
         unidentified = structure.mixture_parameters(program, self.mixtures)
 
         self._shared: list[str] = []
@@ -87,6 +98,9 @@ class Recorder:
                 rows += [(row, label) for label in notes.get("labels") or _index_labels(shape)]
         rows += [("clusters", name if len(self.mixtures) > 1 else None) for name in self.mixtures]
 
+        observed = [site["value"] for site in trace.values() if site.get("is_observed")]
+        self.lengths = {self.people, *(len(value) for value in observed if np.ndim(value))} - {0}
+
         kinds = list(dict.fromkeys([*_LEADING_ROWS, *(row for row, _ in rows)]))
         self._order = np.argsort([kinds.index(row) for row, _ in rows], kind="stable")
         self.rows = [rows[position] for position in self._order]
@@ -96,6 +110,33 @@ class Recorder:
 
     def trace(self, design: Any, values: Values) -> Trace:
         return Program(self._model, (design,), {}).at(values, direct=self.latent)
+
+    def state(self, trace: Trace) -> Values:
+        return {name: trace[name]["value"] for name in self._kept}
+
+    def permuted(self, values: Values, order: Array) -> Values:
+        """A site marked `by_segment` has the segments on its last axis."""
+        return values | {name: values[name][..., order] for name in self._by_segment}
+
+    def aligned(self, design: Any, values: Values) -> Values:
+        """Relabelled so that as many people as can keep the reference's segment."""
+        if self.reference is None or self.segments is None:
+            return values
+        from optax.assignment import hungarian_algorithm
+
+        overlap = self.reference.T @ self.trace(design, values)[self.segments]["value"]
+        rows, columns = hungarian_algorithm(-overlap)
+        return self.permuted(values, columns[jnp.argsort(rows)])
+
+    def people_moments(self, trace: Trace) -> tuple[Array, Array]:
+        means = [_by_person(trace[name]) for name in self._personal]
+        if not means:
+            return jnp.zeros((0, 0)), jnp.zeros((0, 0))
+        notes = [trace[name].get("infer", {}) for name in self._personal]
+        variances = [
+            n.get("variance", jnp.zeros_like(m)) for n, m in zip(notes, means, strict=True)
+        ]
+        return jnp.concatenate(means, axis=1), jnp.concatenate(variances, axis=1)
 
     def parameters(self, trace: Trace, extra: Sequence[Array] = ()) -> Array:
         parts = [jnp.ravel(trace[name]["value"]) for name in self._shared]
@@ -114,9 +155,8 @@ class Recorder:
             )
             for index, name in enumerate(self.mixtures)
         ]
-        people = [_by_person(trace[name]) for name in self._personal]
         return Record(
             self.parameters(trace, [jnp.sum(size > 0, keepdims=True) for size in sizes]),
-            jnp.concatenate(people, axis=1) if people else jnp.zeros((0, 0)),
+            *self.people_moments(trace),
             jnp.any(jnp.array([size[-1] > 1 for size in sizes], bool)),
         )

@@ -25,6 +25,7 @@ from custom_samplers.reading.checks import Faults, not_finite, raise_first
 from custom_samplers.reading.sites import Program, Site
 from custom_samplers.reading.start import central_value
 from custom_samplers.reading.structure import read_structure
+from zoo.specification import Model
 
 
 class Sampler(NamedTuple):
@@ -32,6 +33,7 @@ class Sampler(NamedTuple):
     warmup: int
     thin: int
     options: tuple[str, ...] = ()  # the keywords of `fit` that only some samplers take
+    shards: bool = True
 
 
 def _nuts_start(site: Site | None = None) -> Any:
@@ -53,19 +55,21 @@ _PEOPLE, _LATENTS = ("person_step",), ("keep_latents",)
 SAMPLERS = {
     "hierarchical": Sampler(HierarchicalGibbs, warmup=1000, thin=3, options=_PEOPLE),
     "blocked": Sampler(BlockedGibbs, warmup=1000, thin=5, options=_PEOPLE),
-    "algorithm7": Sampler(Algorithm7, warmup=1000, thin=5, options=_PEOPLE),
+    "algorithm7": Sampler(Algorithm7, warmup=1000, thin=5, options=_PEOPLE, shards=False),
     "ghk": Sampler(GHKHamiltonian, warmup=300, thin=1, options=_LATENTS),
     "identified": Sampler(IdentifiedGibbs, warmup=2000, thin=10, options=_LATENTS),
     "nonidentified": Sampler(NonidentifiedGibbs, warmup=2000, thin=10, options=_LATENTS),
     "overrelaxed": Sampler(
         partial(NonidentifiedGibbs, overrelax=True), warmup=1000, thin=10, options=_LATENTS
     ),
-    "nuts": Sampler(_nuts, warmup=1000, thin=1),
+    "nuts": Sampler(_nuts, warmup=1000, thin=1, shards=False),
 }
 
 
 def fastest(model: Callable[..., Any], design: Any) -> str:
     """A model's own default, or for a user's function the kernel that suits its structure."""
+    if isinstance(model, Model):
+        return model._default_sampler
     if hasattr(model, "samplers"):
         return model.samplers[0]
     program = Program(model, (design,), {})
