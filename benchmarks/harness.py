@@ -2,24 +2,29 @@
 
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+import timeit
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 import typer
 
+from zoo.cli.output import fit_command
 from zoo.inference import diagnostics
+from zoo.simulation import Simulation
 
 CORES = len(os.sched_getaffinity(0))
 PEERS = Path(__file__).parent / "peers"
-POPULATION_ROWS = ("mean[", "sd[", "coef[", "corr[", "variance[")
+POPULATION_ROWS = ("mean[", "sd[", "coef[", "corr[", "variance[", "intensity[", "shape[")
 LEAST_ESS = 50
 PEER_BURN_IN = 0.2
 
@@ -78,7 +83,9 @@ def run_together(commands: Sequence[Sequence[object]]) -> tuple[float, float]:
 
 def rscript(script: str, *arguments: object) -> list[object]:
     if not shutil.which("Rscript"):
-        raise SystemExit("The peers need R: apt-get install r-cran-bayesm r-cran-mnp")
+        raise SystemExit(
+            "The peers need R: apt-get install r-cran-bayesm r-cran-mnp r-cran-flexmix"
+        )
     return ["Rscript", PEERS / script, *arguments]
 
 
@@ -90,6 +97,18 @@ def run_zoo(name: str, arguments: Sequence[object], scratch: Path) -> Result:
     return Result(
         name, summary, seconds["warmup"] + seconds["sampling"], seconds["compile"], wall, peak
     )
+
+
+def simulated(name: str, simulation: Simulation, scratch: Path) -> list[object]:
+    """The arguments of `zoo fit` for a simulation's own model, its table having been written."""
+    simulation.table.to_csv(scratch / "data.csv", index=False)
+    return [*shlex.split(fit_command(name, scratch / "data.csv", simulation))[2:-2]]
+
+
+def median_seconds(work: Callable[[], object], repeats: int = 50) -> float:
+    """After one call that is not timed."""
+    times = timeit.repeat(lambda: jax.block_until_ready(work()), number=1, repeat=repeats + 1)
+    return float(np.median(times[1:]))
 
 
 def run_peer(name: str, script: str, model: str, data: Path, sweeps: int, thin: int) -> Result:
@@ -108,7 +127,7 @@ def run_peer(name: str, script: str, model: str, data: Path, sweeps: int, thin: 
 
 def compare(title: str, peer: Result, others: Sequence[Result]) -> pd.DataFrame:
     """Over the population parameters that the peer and the first contender both report."""
-    shared = peer.summary.index.intersection(others[0].summary.index)
+    shared = peer.summary.index.intersection([*others, peer][0].summary.index)
     shared = shared[shared.str.startswith(POPULATION_ROWS)]
     base, rows = peer.summary.loc[shared], {}
     for result in [peer, *others]:

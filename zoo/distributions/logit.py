@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 from custom_samplers import fastmath
 
 # Finite, so that a count of zero times this is zero.
-_UNAVAILABLE = -1e30
+UNAVAILABLE = -1e30
 _MOST_UNROLLED = 20
 
 
@@ -27,15 +27,34 @@ def _over_alternatives(
     return functools.reduce(combine, [x[..., j, :] for j in range(x.shape[-2])])
 
 
-_sum = functools.partial(_over_alternatives, jnp.add, jnp.sum)
+alternative_sum = functools.partial(_over_alternatives, jnp.add, jnp.sum)
 _max = functools.partial(_over_alternatives, jnp.maximum, jnp.max)
+
+
+def softmax(utility: Float[Array, "*batch alt task"]) -> tuple[Array, Array]:
+    """The probabilities, and the log of the sum of exp(utility)."""
+    top = lax.stop_gradient(_max(utility))
+    odds = fastmath.exp(utility - top[..., None, :])
+    total = alternative_sum(odds)
+    return odds * (1 / total)[..., None, :], top + fastmath.log(total)
+
+
+@jax.custom_jvp
+def _log_total(utility: Array) -> Array:
+    return softmax(utility)[1]
+
+
+@_log_total.defjvp
+def _log_total_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    probs, value = softmax(*primals)
+    return value, jnp.sum(probs * tangents[0], axis=-2)
 
 
 def _value_and_slope(utility: Array, counts: Array) -> tuple[Array, Array]:
     top = lax.stop_gradient(_max(utility))
     odds = fastmath.exp(utility - top[..., None, :])
-    total, choices = _sum(odds), _sum(counts)
-    value = _sum(counts * utility) - choices * (top + fastmath.log(total))
+    total, choices = alternative_sum(odds), alternative_sum(counts)
+    value = alternative_sum(counts * utility) - choices * (top + fastmath.log(total))
     return value, counts - odds * (choices / total)[..., None, :]
 
 
@@ -70,17 +89,21 @@ class LogitChoice(dist.Distribution):
     ) -> None:
         self.utility = jnp.asarray(utility, float)
         if available is not None:
-            self.utility = jnp.where(available, self.utility, _UNAVAILABLE)
+            self.utility = jnp.where(available, self.utility, UNAVAILABLE)
         self.choices = choices
         super().__init__(self.utility.shape[:-1], self.utility.shape[-1:])
 
     @property
     def probs(self) -> Float[Array, "*batch alt"]:
-        return jax.nn.softmax(self.utility)
+        return softmax(jnp.atleast_2d(self.utility).mT)[0].mT.reshape(self.utility.shape)
 
     @property
-    def mean(self) -> Float[Array, "*batch alt"]:
-        return jnp.expand_dims(self.choices, -1) * self.probs
+    def inclusive_value(self) -> Float[Array, "*batch"]:
+        """The log of the sum of exp(utility), over the available alternatives."""
+        return _log_total(jnp.atleast_2d(self.utility).mT).reshape(self.batch_shape)
+
+    def repeated(self, choices: Array) -> "LogitChoice":
+        return LogitChoice(self.utility, choices=choices)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         choices = jnp.broadcast_to(self.choices, (*sample_shape, *self.batch_shape))

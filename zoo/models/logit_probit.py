@@ -1,17 +1,18 @@
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import expit
 from scipy.stats import norm
 
-from zoo import populations, simulation
+from zoo import simulation
 from zoo.data.design import ChoiceDesign
 from zoo.distributions import LogitChoice
 from zoo.errors import InputError, require_choice
 from zoo.priors import Priors
 from zoo.simulation import Simulation
-from zoo.specification import ChoiceModel, MixtureModel, fixed_utility, option
+from zoo.specification import option
+from zoo.tastes import TasteModel, linear_utility
 
 # The paper's designs. Each segment has a share, a location, and skewness vectors: one for each
 # independent block of terms.
@@ -36,7 +37,7 @@ def design_density(design: str, points: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LogitProbit(MixtureModel, ChoiceModel):
+class LogitProbit(TasteModel):
     """The logit with tastes of any shape and correlated normal alternative effects.
 
         classes     ~ DirichletProcess(concentration, Normal x InverseWishart)
@@ -49,9 +50,8 @@ class LogitProbit(MixtureModel, ChoiceModel):
     Source: Burda, Harding and Hausman (2008), section 3.
     """
 
-    flexible: str | None = option(None, "Terms whose tastes follow the Dirichlet process mixture.")
-    normal: str | None = option(None, "Terms with normal tastes, correlated with the constants.")
-    shift: str | None = option(None, "Person traits that move the mean tastes.")
+    _single_precision: ClassVar[bool] = True
+
     constants: str = option("normal", "A constant for each alternative: none, fixed or normal.")
 
     def __post_init__(self) -> None:
@@ -59,26 +59,8 @@ class LogitProbit(MixtureModel, ChoiceModel):
         if not self.flexible:
             raise InputError("A logit-probit needs flexible terms, as in flexible='price'.")
 
-    def _random_terms(self) -> Mapping[str, Sequence[str | None]]:
-        return {"flexible": [self.flexible], "normal": [self.normal]}
-
     def _generate(self, design: ChoiceDesign, priors: Priors) -> None:
-        terms, people, traits = design.terms, design.people, design.traits
-        utility = fixed_utility(design, priors)
-        tastes = populations.dirichlet_process(
-            "flexible",
-            terms["flexible"],
-            people,
-            priors=priors,
-            traits=traits,
-            **self._mixture_options,
-        )
-        utility += design.utility("flexible", tastes)
-        if "normal" in terms:
-            effects = populations.normal(
-                "normal", terms["normal"], people, priors=priors, traits=traits
-            )
-            utility += design.utility("normal", effects)
+        utility = linear_utility(design, self._tastes(design, priors))
         design.observe(LogitChoice(utility, design.available))
 
     @classmethod

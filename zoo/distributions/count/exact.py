@@ -1,0 +1,149 @@
+"""The Poisson mixture's probabilities: a zeta recursion, and a contour integral near the floor.
+
+With share d, location m and k shocks, the intensity is m plus the mean of k standard Gumbels.
+Every function here gives log(P(count) / d^count), which stays smooth as the share goes to zero.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import digamma, gammaln, logsumexp, zeta
+
+MOST_COUNT = 500
+# A traced count picks the shortest of these recursions that reaches it.
+_LENGTHS = (8, 64, MOST_COUNT)
+# Past this order, a^w zeta(w, a) is one to eleven digits.
+_LAST_ZETA = 64
+
+_CONTOUR_NODES = 128
+_BEND = 0.3
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+_STIRLING_SHIFT = 9
+
+
+def _by_forward_mode(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Differentiate an elementwise function of (share, location, ...) without storing its steps."""
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def _jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        share, location, *rest = primals
+        value, by_share = jax.jvp(
+            lambda d: function(d, location, *rest), (share,), (jnp.ones_like(share),)
+        )
+        _, by_location = jax.jvp(
+            lambda m: function(share, m, *rest), (location,), (jnp.ones_like(location),)
+        )
+        return value, by_share * tangents[0] + by_location * tangents[1]
+
+    return wrapped
+
+
+def recursion(share: Array, location: Array, count: Array, shocks: Array, length: int) -> Array:
+    """Without the floor, for counts up to `length`. The arguments have equally many axes.
+
+    The scan runs at one location, where its first cumulant is one. Any higher location adds an
+    independent Poisson count, so every term is positive.
+    """
+    hurwitz, rate = 1 + share / shocks, shocks + share
+    orders = jnp.arange(1.0, length + 1).reshape(-1, *[1] * hurwitz.ndim)
+    early = jnp.maximum(orders[:_LAST_ZETA], 2)
+    zetas = hurwitz**early * zeta(early, hurwitz)
+    zetas = jnp.concatenate([zetas, jnp.ones((length - len(zetas), *hurwitz.shape))])
+    cumulants = jnp.where(orders == 1, 1, shocks * zetas)
+
+    def step(recent: Array, order: Array) -> tuple[Array, Array]:
+        # The earlier terms, newest first, each divided by the newest.
+        growth = jnp.sum(cumulants * recent, axis=0) / order
+        return jnp.concatenate([jnp.ones_like(recent[:1]), recent[:-1] / growth]), growth
+
+    growth = lax.scan(step, jnp.zeros_like(cumulants).at[0].set(1), orders)[1]
+    log_terms = jnp.cumsum(jnp.log(growth / rate), axis=0)
+    log_excess = jnp.log(location - digamma(hurwitz) - 1 / rate)
+
+    def poisson(rest: Array) -> Array:
+        whole = jnp.maximum(rest, 0)
+        return jnp.where(rest < 0, -jnp.inf, whole * log_excess - gammaln(whole + 1))
+
+    later = log_terms + poisson(count - orders)
+    first = jnp.broadcast_to(poisson(count), later.shape[1:])[None]
+    total = logsumexp(jnp.concatenate([first, later]), axis=0)
+    return total + shocks * gammaln(hurwitz) - share * location
+
+
+def unfloored(share: Array, location: Array, count: Array, shocks: Array) -> Array:
+    lengths = [functools.partial(recursion, length=length) for length in _LENGTHS]
+    shortest = jnp.searchsorted(jnp.array(_LENGTHS), count.max())
+    return lax.switch(shortest, lengths, share, location, count, shocks)
+
+
+def _complex_gammaln(z: Array) -> Array:
+    """Up to a multiple of 2 pi i, away from the negative real axis."""
+    far = z + _STIRLING_SHIFT
+    series = jnp.polyval(jnp.array(_STIRLING[::-1]), 1 / far**2) / far
+    steps = functools.reduce(jnp.multiply, [(z + i) / far for i in range(_STIRLING_SHIFT)])
+    return (z - 0.5) * jnp.log(far) - far + math.log(2 * math.pi) / 2 + series - jnp.log(steps)
+
+
+def _saddle(location: Array, order: Array, shocks: Array) -> tuple[Array, Array]:
+    """Where the integrand is least on the real axis, for a share of zero; and its width there."""
+
+    def halve(index: Array, logit: Array) -> Array:
+        fraction = jax.nn.sigmoid(logit)
+        slope = location - digamma(1 - fraction) - order / (shocks * fraction)
+        return logit - jnp.sign(slope) * 6 * 0.5**index
+
+    fraction = jax.nn.sigmoid(lax.fori_loop(0, 14, halve, 0.0 * location * order * shocks))
+    trigamma = 1 / (1 - fraction) ** 2 + 1 / (1.5 - fraction)
+    return shocks * fraction, (order / (shocks * fraction) ** 2 + trigamma / shocks) ** -0.5
+
+
+def contour(share: Array, location: Array, count: Array, shocks: Array) -> Array:
+    """With the floor: the trapezoid rule on a hyperbola through the saddle point.
+
+    For a count of zero the integral is the chance of any count, over the share.
+    """
+    centre, width = _saddle(lax.stop_gradient(location), jnp.maximum(count + 1, 2), shocks)
+    step = jnp.arcsinh((30 + 10 * jnp.sqrt(shocks)) / width) / _CONTOUR_NODES
+
+    def log_integrand(s: Array) -> Array:
+        moments = s * location + shocks * _complex_gammaln(1 - s / shocks)
+        return moments - jnp.where(count == 0, jnp.log(s), 0) - (count + 1) * jnp.log(s + share)
+
+    peak = lax.stop_gradient(log_integrand(centre + 0j).real)
+
+    def add(index: Array, total: Array) -> Array:
+        sinh, cosh = jnp.sinh((index + 0.5) * step), jnp.cosh((index + 0.5) * step)
+        s = centre + width * (1j * sinh + _BEND * (cosh - 1))
+        return total + (jnp.exp(log_integrand(s) - peak) * (1j * cosh + _BEND * sinh)).imag
+
+    total = lax.fori_loop(0, _CONTOUR_NODES, add, jnp.zeros_like(peak))
+    log_integral = peak + jnp.log(total * width * step / math.pi)
+    any_count = share * jnp.exp(jnp.where(count == 0, log_integral, -jnp.inf))
+    return jnp.where(count == 0, jnp.log1p(-any_count), log_integral)
+
+
+def clear_of_floor(shocks: Array) -> Array:
+    """The location above which the intensity is negative less than once in 10^12."""
+    return jnp.log1p(9.6 / jnp.sqrt(shocks) + 46 / shocks) - np.euler_gamma
+
+
+def _joined(share: Array, location: Array, count: Array, shocks: Array) -> Array:
+    edge = clear_of_floor(shocks)
+    is_clear = location > edge
+    low = contour(share, jnp.where(is_clear, edge, location), count, shocks)
+    high = unfloored(share, jnp.where(is_clear, location, edge), count, shocks)
+    return jnp.where(is_clear, high, low)
+
+
+@jax.jit
+def log_scaled(share: Array, location: Array, count: Array, shocks: Array) -> Array:
+    parts = [jnp.asarray(part, float) for part in (share, location, count, shocks)]
+    axes = max(part.ndim for part in parts)
+    return _by_forward_mode(_joined)(*(part[(None,) * (axes - part.ndim)] for part in parts))
