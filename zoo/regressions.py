@@ -1,10 +1,11 @@
 """What the probit and Tobit models share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
@@ -12,11 +13,22 @@ from jax.tree_util import register_dataclass
 
 from custom_samplers.reading.sites import core
 from zoo.data.design import static
+from zoo.data.formulas import matrix
 from zoo.data.regressors import Regressors
+from zoo.data.table import Table
 from zoo.errors import require_choice
 from zoo.priors import Priors
 from zoo.sites import hidden, report, report_correlations, shown
-from zoo.specification import Model, option
+from zoo.specification import Model, TableModel, option
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class People:
+    owner: Array  # of each row
+    names: tuple[str, ...] = static()  # of the terms that vary over people
+    ids: tuple[Any, ...] = static()
+    id_name: str = static()
 
 
 @register_dataclass
@@ -25,12 +37,29 @@ class Regression:
     x: Regressors
     y: Array
     levels: tuple[str, ...] = static()  # of an ordered outcome
+    people: People | None = None
+
+    @property
+    def ids(self) -> tuple[Any, ...]:
+        return self.people.ids if self.people else ()
+
+    @property
+    def id_name(self) -> str:
+        return self.people.id_name if self.people else "person"
 
 
 @dataclass(frozen=True, kw_only=True)
-class RegressionModel(Model):
+class RegressionModel(TableModel):
     outcome: str | None = option(None, "The column to explain.")
     fixed: str | None = option(None, "The terms.")
+
+    def _formula(self) -> str:
+        return self.fixed or "1"
+
+    def _redesign(self, fitted: Regression, table: Table, known: np.ndarray) -> Regression:
+        terms = matrix(table, self._formula(), intercept=bool(fitted.x.intercept.any()))
+        new: Any = np.ascontiguousarray(terms.values.T), np.zeros(len(table), fitted.y.dtype)
+        return replace(fitted, x=replace(fitted.x, values=new[0]), y=new[1])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +80,11 @@ class CovarianceModel(Model):
         """What the coefficients' prior is divided by to be the identified coefficients' prior."""
         default = "unidentified" if self.prior == "classic" else "identified"
         return sd if (self.prior_on or default) == "unidentified" else None
+
+
+def every_label(labels: int, rows: int) -> np.ndarray:
+    """Each place among (label, row), a row at a time."""
+    return np.arange(labels * rows).reshape(labels, rows).T.ravel()
 
 
 def error_covariance(size: int, priors: Priors) -> Array:
