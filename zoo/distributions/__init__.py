@@ -7,15 +7,39 @@ from custom_samplers.probit.distributions import (
     OrderedProbit,
     Tobit,
 )
+from zoo.distributions.budgets import NonhomotheticChoice, PackChoice
+from zoo.distributions.count import ChoiceCount
 from zoo.distributions.logit import LogitChoice
+from zoo.distributions.marginal import MarginalLogit, gamma_logit_log_prob
+from zoo.distributions.marginal.tastes import (
+    ArnoldStraussTastes,
+    FreundTastes,
+    GammaMixtureTastes,
+    GammaTastes,
+    MultivariateGammaTastes,
+    PositiveTastes,
+)
 from zoo.distributions.skew import SkewNormalLogistic
+from zoo.distributions.variety import VarietyDemand
 
 __all__ = [
+    "ArnoldStraussTastes",
     "BinaryProbit",
+    "ChoiceCount",
+    "FreundTastes",
+    "GammaMixtureTastes",
+    "GammaTastes",
     "LogitChoice",
+    "MarginalLogit",
     "MultinomialProbit",
+    "MultivariateGammaTastes",
     "MultivariateProbit",
+    "NonhomotheticChoice",
     "OrderedProbit",
+    "PackChoice",
+    "PositiveTastes",
     "SkewNormalLogistic",
     "Tobit",
+    "VarietyDemand",
+    "gamma_logit_log_prob",
 ]

@@ -21,6 +21,14 @@ REGISTRY = {
     "tobit": Entry("zoo.models.tobit", "Tobit"),
     "multinomial-probit": Entry("zoo.models.multinomial_probit", "MultinomialProbit"),
     "multivariate-probit": Entry("zoo.models.multivariate_probit", "MultivariateProbit"),
+    "nonhomothetic": Entry("zoo.models.nonhomothetic", "Nonhomothetic"),
+    "packaged-goods": Entry("zoo.models.packaged_goods", "PackagedGoods"),
+    "variety": Entry("zoo.models.variety", "Variety"),
+    "poisson-mixture": Entry("zoo.models.poisson_mixture", "PoissonMixture"),
+    "gamma-logit": Entry("zoo.models.gamma_logit", "GammaLogit"),
+    "latent-class": Entry("zoo.models.latent_class", "LatentClass"),
+    "monotone": Entry("zoo.models.monotone", "Monotone"),
+    "distribution-free": Entry("zoo.models.distribution_free", "DistributionFree"),
 }
 
 

@@ -24,6 +24,7 @@ class BinaryProbit(RegressionModel):
     Source: Rossi, Allenby and McCulloch (2005), section 4.1.
     """
 
+    _single_precision: ClassVar[bool] = True
     samplers: ClassVar[tuple[str, ...]] = (
         "ghk",
         "identified",

@@ -16,7 +16,7 @@ from zoo.errors import InputError
 from zoo.priors import Priors
 from zoo.simulation import Simulation
 from zoo.sites import report_moments
-from zoo.specification import MixtureModel, option
+from zoo.specification import MixtureModel, TableModel, option
 
 # Marron and Wand's claw: weights, means and standard deviations.
 CLAW = np.array(
@@ -32,7 +32,7 @@ class Points:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Density(MixtureModel):
+class Density(MixtureModel, TableModel):
     """A density of any shape, for one or several observed columns.
 
         classes ~ DirichletProcess(concentration, Normal x InverseWishart)

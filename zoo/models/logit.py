@@ -22,6 +22,7 @@ class Logit(ChoiceModel):
     Source: Burda, Harding and Hausman (2008), section 4.3.
     """
 
+    _single_precision: ClassVar[bool] = True
     samplers: ClassVar[tuple[str, ...]] = ("hierarchical", "nuts", "ml")
     _constant_kinds: ClassVar[tuple[str, ...]] = ("none", "fixed")
 

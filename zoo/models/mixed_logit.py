@@ -26,6 +26,7 @@ class MixedLogit(ChoiceModel):
     Source: Burda, Harding and Hausman (2008), section 4.3.
     """
 
+    _single_precision: ClassVar[bool] = True
     samplers: ClassVar[tuple[str, ...]] = ("hierarchical", "nuts")
 
     normal: str | None = option(None, "Terms with correlated normal tastes.")

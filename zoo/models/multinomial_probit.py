@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,8 +11,9 @@ from jax.tree_util import register_dataclass
 from jaxtyping import Bool, Float, Int
 
 from zoo import distributions, simulation
-from zoo.data import ChoiceData, identification
+from zoo.data import ChoiceData, identification, packing
 from zoo.data.design import static
+from zoo.data.formulas import Columns
 from zoo.data.panel import Panel
 from zoo.data.separation import check_separation
 from zoo.errors import InputError
@@ -68,6 +70,7 @@ class MultinomialProbit(CovarianceModel, ChoiceModel):
     Source: Rossi, Allenby and McCulloch (2005), section 4.2.
     """
 
+    _single_precision: ClassVar[bool] = True
     samplers: ClassVar[tuple[str, ...]] = (
         "overrelaxed",
         "ghk",
@@ -77,17 +80,31 @@ class MultinomialProbit(CovarianceModel, ChoiceModel):
     )
     _constant_kinds: ClassVar[tuple[str, ...]] = ("none", "fixed")
 
+    def _check_terms(self, panel: Panel, parts: Sequence[Columns]) -> None:
+        identification.check_choice_terms(panel, parts)
+        leads = identification.margins(panel, np.hstack([part.values for part in parts]))
+        check_separation(panel.choice_name, [name for part in parts for name in part.names], leads)
+
+    def _order(self, panel: Panel) -> list[int]:
+        base = panel.base(self.base)
+        return [*(code for code in range(len(panel.labels)) if code != base), base]
+
+    def _positions(self, panel: Panel) -> np.ndarray:
+        return (
+            np.argsort(self._order(panel))[panel.alternative] * len(panel.task_person) + panel.task
+        )
+
     def design(self, data: ChoiceData) -> Differences:
         panel = self._panel(data)
-        _check_choices(panel)
+        if panel.training:
+            _check_choices(panel)
+        elif len(panel.labels) > panel.fitted:
+            raise InputError(f"The fit has no error covariance for {panel.labels[-1]!r}.")
         parts = self._terms(panel)["fixed"]
         names = tuple(name for part in parts for name in part.names)
         values = np.hstack([part.values for part in parts])
         chosen = panel.counts == 1
-        check_separation(panel.choice_name, names, (values[chosen][panel.task] - values)[~chosen])
-
-        base, size = panel.base(self.base), len(panel.labels)
-        order = [*(code for code in range(size) if code != base), base]
+        order, size = self._order(panel), len(panel.labels)
         slot = np.argsort(order)[panel.alternative]
         grid: Any = np.zeros((len(names), size, len(panel.task_person)))
         grid[:, slot, panel.task] = values.T
@@ -95,8 +112,8 @@ class MultinomialProbit(CovarianceModel, ChoiceModel):
         available[panel.task, slot] = True
         return Differences(
             grid[:, :-1] - grid[:, -1:],
-            np.sqrt(np.mean(identification.within_tasks(panel, values) ** 2, axis=0)),
-            slot[chosen],
+            packing.term_scale(panel, Columns(names, values)),
+            panel.by_task(slot * chosen).astype(int),  # type: ignore[arg-type]
             None if available.all() else available,
             names,
             tuple(panel.labels[code] for code in order[:-1]),

@@ -13,16 +13,23 @@ from jaxtyping import Bool, Int
 from zoo import distributions, simulation
 from zoo.data import identification, outcomes
 from zoo.data.design import static
-from zoo.data.formulas import Columns, variables
+from zoo.data.files.delimited import loosely
+from zoo.data.formulas import Columns, matrix, variables
 from zoo.data.outcomes import Outcomes
 from zoo.data.regressors import INTERCEPT, Regressors, read_outcome, regressors
 from zoo.data.separation import check_separation
-from zoo.data.table import Source, Table
-from zoo.errors import InputError
+from zoo.data.table import Source, Table, spelling
+from zoo.errors import InputError, require_choice
 from zoo.priors import Priors
-from zoo.regressions import CovarianceModel, coefficients, error_covariance, report_errors
+from zoo.regressions import (
+    CovarianceModel,
+    coefficients,
+    error_covariance,
+    every_label,
+    report_errors,
+)
 from zoo.simulation import Simulation
-from zoo.specification import option
+from zoo.specification import TableModel, option
 
 
 @register_dataclass
@@ -87,7 +94,7 @@ def _check_terms(data: Outcomes, own: Columns, shared: Columns) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MultivariateProbit(CovarianceModel):
+class MultivariateProbit(CovarianceModel, TableModel):
     """Several yes-or-no outcomes whose normal errors are correlated.
 
         coef ~ Normal        covariance ~ InverseWishart
@@ -99,6 +106,7 @@ class MultivariateProbit(CovarianceModel):
     Source: Rossi, Allenby and McCulloch (2005), section 4.3.
     """
 
+    _single_precision: ClassVar[bool] = True
     samplers: ClassVar[tuple[str, ...]] = (
         "overrelaxed",
         "nonidentified",
@@ -113,8 +121,12 @@ class MultivariateProbit(CovarianceModel):
     person: str | None = option(None, "Long: the column of people's ids.")
     alternative: str | None = option(None, "Long: the column that says which outcome a row holds.")
 
+    @property
+    def _id_columns(self) -> Sequence[str | None]:
+        return self.person, self.alternative
+
     def _read(self, data: Source) -> Outcomes:
-        table = Table.read(data, [self.person, self.alternative])
+        table = Table.read(data, self._id_columns)
         if self.alternative:
             if not self.person:
                 raise InputError("A long table needs `person` as well as `alternative`.")
@@ -124,11 +136,11 @@ class MultivariateProbit(CovarianceModel):
         names = table.select(self.outcome)
         if self.outcome == "*":
             used = {
-                self.person,
+                self.person or "",
                 *variables(table, self.fixed or "1"),
                 *variables(table, self.per_alternative or "1"),
             }
-            names = tuple(name for name in names if name not in used)
+            names = tuple(name for name in names if loosely(name) not in map(loosely, used))
         return outcomes.from_columns(table, names)
 
     def design(self, data: Source) -> Equations:
@@ -146,6 +158,33 @@ class MultivariateProbit(CovarianceModel):
         observed: Any = None if read.observed.all() else read.observed
         x = _on_grid(read, shared, free_level=INTERCEPT in own.names)
         return Equations(_on_grid(read, own), x, y, observed, read.labels)
+
+    def _redesign(self, fitted: Equations, table: Table, known: np.ndarray) -> Equations:
+        """Each row stands alone, since an outcome's own probability needs none of the others."""
+
+        def on_rows(x: Regressors | None, formula: str | None) -> Regressors | None:
+            if x is None:
+                return None
+            terms = matrix(table, formula or "1", intercept=True)
+            values: Any = terms.values.T[[terms.names.index(name) for name in x.names], None]
+            return replace(x, values=values)
+
+        y: Any = np.zeros((len(table), len(fitted.labels)), int)
+        own, shared = on_rows(fitted.own, self.per_alternative), on_rows(fitted.shared, self.fixed)
+        return Equations(own, shared, y, None, fitted.labels)
+
+    def _outcome_rows(self, design: Equations, table: Table) -> tuple[Sequence[Any], np.ndarray]:
+        if not self.alternative:
+            return design.labels, every_label(len(design.labels), len(table))
+        codes, found = table.codes(self.alternative)
+        for label in found:
+            require_choice("outcome", spelling(label), design.labels)
+        slots = np.array([design.labels.index(spelling(label)) for label in found])[codes]
+        return design.labels, slots * len(table) + np.arange(len(table))
+
+    def _observed(self, design: Equations, table: Table) -> np.ndarray:
+        names = table.select(self.outcome) if self.alternative else design.labels
+        return np.column_stack([table.flags(name) for name in names]).ravel()
 
     def _generate(self, design: Equations, priors: Priors) -> None:
         covariance = error_covariance(len(design.labels), priors)

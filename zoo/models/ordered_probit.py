@@ -15,7 +15,7 @@ from zoo.data.table import Source, Table, spelling
 from zoo.distributions.sorted import Sorted
 from zoo.errors import InputError, listing
 from zoo.priors import Priors
-from zoo.regressions import Regression, RegressionModel, coefficients
+from zoo.regressions import Regression, RegressionModel, coefficients, every_label
 from zoo.simulation import Simulation
 from zoo.sites import hidden, report
 from zoo.specification import option
@@ -47,6 +47,14 @@ def _levels(table: Table, name: str, given: str | Sequence[Any] | None) -> tuple
     return tuple(spelling(level) for level in found.tolist())
 
 
+def _categories(table: Table, name: str, levels: Sequence[str]) -> Any:
+    codes, cells = table.codes(name)
+    positions = {level: position for position, level in enumerate(levels)}
+    y = np.array([positions.get(spelling(cell), -1) for cell in cells])[codes]
+    table.refuse(y < 0, name, f"{{value}} is not one of the levels ({listing(levels)})")
+    return y
+
+
 @dataclass(frozen=True, kw_only=True)
 class OrderedProbit(RegressionModel):
     """Ordered categories, by the interval that holds a normal latent.
@@ -58,6 +66,7 @@ class OrderedProbit(RegressionModel):
     Source: Rossi, Allenby and McCulloch (2005), section 4.1.
     """
 
+    _single_precision: ClassVar[bool] = True
     samplers: ClassVar[tuple[str, ...]] = ("ghk", "identified", "nuts", "ml")
 
     levels: str | Sequence[Any] | None = option(None, "The categories in order, as 'low,mid,high'.")
@@ -66,10 +75,7 @@ class OrderedProbit(RegressionModel):
         table = Table.read(data)
         name = read_outcome(table, self.outcome)
         levels = _levels(table, name, self.levels)
-        codes, cells = table.codes(name)
-        positions = {level: position for position, level in enumerate(levels)}
-        y: Any = np.array([positions.get(spelling(cell), -1) for cell in cells])[codes]
-        table.refuse(y < 0, name, f"{{value}} is not one of the levels ({listing(levels)})")
+        y = _categories(table, name, levels)
         refuse_constant(name, y)
         if len(empty := np.flatnonzero(np.bincount(y, minlength=len(levels)) == 0)):
             raise InputError(
@@ -82,6 +88,13 @@ class OrderedProbit(RegressionModel):
         margins = np.vstack([above, below[y < len(levels) - 1]])
         check_separation(name, [*x.names, *[None] * (len(levels) - 1)], margins)
         return Regression(x, y, levels)
+
+    def _outcome_rows(self, design: Regression, table: Table) -> tuple[Sequence[Any], np.ndarray]:
+        return design.levels, every_label(len(design.levels), len(table))
+
+    def _observed(self, design: Regression, table: Table) -> np.ndarray:
+        y = _categories(table, read_outcome(table, self.outcome), design.levels)
+        return y[:, None] == np.arange(len(design.levels))
 
     def _generate(self, design: Regression, priors: Priors) -> None:
         count = len(design.levels) - 1

@@ -1,0 +1,10 @@
+# Arguments: the choices, and a file for the log-likelihood and the median seconds it takes.
+arguments <- commandArgs(trailingOnly = TRUE)
+data <- read.csv(arguments[1])
+log_prices <- as.matrix(data[c("p1", "p2", "p3")])
+expenditure <- cbind(1, data$z)
+parameters <- c(0, 0.4, -0.3, 0.2, 0.05, 0.5, 1, 0.3, 2)
+evaluate <- function() bayesm::llnhlogit(parameters, data$choice, log_prices, expenditure)
+value <- evaluate()
+seconds <- median(replicate(20, system.time(evaluate())[["elapsed"]]))
+writeLines(format(c(value, seconds), digits = 12), arguments[2])

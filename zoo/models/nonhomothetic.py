@@ -1,0 +1,98 @@
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import lambertw
+
+from custom_samplers import fastmath
+from zoo import simulation
+from zoo.data import ChoiceData, formulas, identification, packing
+from zoo.data.design import ChoiceDesign, Terms
+from zoo.data.panel import Panel
+from zoo.demand import DemandModel, Parameter, by_good
+from zoo.distributions import NonhomotheticChoice
+from zoo.priors import Priors
+from zoo.simulation import Simulation
+from zoo.specification import option, shared_coefficients
+from zoo.tastes import linear_utility
+
+# An elasticity of expenditure is rarely far from one, so its prior is narrower than a taste's.
+_NARROWER = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nonhomothetic(DemandModel):
+    """Choice with trading up: a good of low k gains as the budget grows or prices fall.
+
+        log E    = log budget + z gamma
+        log u[j] = alpha[j] - k[j] u[j] + log E - log price[j]
+        choice   ~ softmax(tau log u)
+
+    The base's alpha is zero. The terms z are centred, since k absorbs the level of E.
+    Source: Rossi, Allenby and McCulloch (2005), section 4.4.1.
+    """
+
+    expenditure: str | None = option(None, "Terms of log expenditure, averaged over each task.")
+
+    def _expenditure_terms(self, panel: Panel) -> Terms | None:
+        if not self.expenditure:
+            return None
+        z = formulas.task_means(panel, self.expenditure)
+
+        def standardise() -> tuple[Any, Any]:
+            centre = z.values.mean(axis=0)
+            scale = identification.spread(z.names, z.values, z.values - centre, "over the tasks")
+            identification.refuse_collinear(z.names, (z.values - centre) / scale)
+            return centre, scale
+
+        centre, scale = panel.rows.memory.recall("expenditure", standardise)
+        return Terms((self._grid(panel).tasks(z.values - centre, 0),), _NARROWER * scale, z.names)
+
+    def design(self, data: ChoiceData) -> ChoiceDesign:
+        panel = self._panel(data)
+        grid, price = self._grid(panel), self._positive(panel, self.price, "price")
+        budget = (
+            self._budgets(panel, self.budget) if self.budget else np.ones(len(panel.task_person))
+        )
+        # The prior has k u near one.
+        typical = np.log(price).mean() - np.log(budget).mean()
+        return self._with(
+            super().design(data),
+            {"k": Parameter(panel.labels[: panel.fitted], typical), "tau": Parameter()},
+            goods=packing.by_alternative(panel, None),
+            price=grid.cells(price, price[0]),
+            budget=grid.tasks(budget, budget[0]),
+            expenditure=self._expenditure_terms(panel),
+        )
+
+    def _generate(self, design: ChoiceDesign, priors: Priors) -> None:
+        tastes, extras = self._tastes(design, priors), design.extras
+        own, log_budget = self._parameters(design, tastes, priors), jnp.log(extras["budget"]).mT
+        if z := extras["expenditure"]:
+            log_budget += z.times(shared_coefficients("gamma", z, priors, "expenditure")[None])
+        alpha, k = linear_utility(design, tastes), by_good(design, own["k"])
+        log_price = fastmath.log(jnp.asarray(extras["price"])).mT
+        design.observe(
+            NonhomotheticChoice(alpha, k, log_price, log_budget, own["tau"], design.available)
+        )
+
+    @classmethod
+    def simulate(cls, seed: int = 0, *, people: int = 500, tasks: int = 20) -> Simulation:
+        """Three tiers of quality: the dearer a brand, the lower its k."""
+        random, brands = np.random.default_rng(seed), ["economy", "premium", "standard"]
+        alpha, k, tau, gamma = np.array([0.3, -0.1, 0]), np.array([1.6, 0.2, 0.7]), 5.0, 0.7
+        price = np.exp(random.normal([-0.3, 0.35, 0], 0.4, (people, tasks, 3)))
+        income = random.normal(0, 1.5, (people, 1, 1))
+        level = alpha + gamma * (income - income.mean()) - np.log(price)
+        log_utility = level - lambertw(k * np.exp(level)).real
+        columns = {"choice": simulation.logit_counts(random, tau * log_utility), "price": price}
+        columns["income"] = np.broadcast_to(income, price.shape)
+        truth = simulation.rows("coef", ["asc:economy", "asc:premium"], alpha[:2])
+        truth |= simulation.rows("k", brands, k) | {"tau": tau, "expenditure[income]": gamma}
+        return Simulation(
+            simulation.long_table(("household", "trip", "brand"), brands, columns),
+            cls(expenditure="income"),
+            simulation.truth(truth),
+            {"person": "household", "task": "trip", "alternative": "brand", "choice": "choice"},
+        )

@@ -1,0 +1,147 @@
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from zoo import simulation
+from zoo.data import ChoiceData
+from zoo.data.design import ChoiceDesign
+from zoo.data.formulas import Columns
+from zoo.data.panel import Panel
+from zoo.data.table import spelling
+from zoo.demand import DemandModel, Parameter
+from zoo.distributions import PackChoice
+from zoo.errors import InputError, listing, require_choice
+from zoo.priors import Priors
+from zoo.simulation import Simulation
+from zoo.specification import option
+from zoo.tastes import linear_utility
+
+
+@dataclass(frozen=True, kw_only=True)
+class PackagedGoods(DemandModel):
+    """One brand and one size of pack, under a budget. Each alternative is a pack.
+
+        utility[pack] = quality[brand] + log size + ratio log(budget - price)
+        P(pack)       = exp(utility[pack]) / the sum over brands of exp(their best pack's)
+
+    Prices can follow any schedule, and a brand can lack sizes. The base brand's quality is zero.
+    Source: Rossi, Allenby and McCulloch (2005), section 4.4.2.
+    """
+
+    # A brand's best pack changes abruptly, and leaves no curvature for ml's standard errors.
+    samplers: ClassVar[tuple[str, ...]] = ("hierarchical", "blocked", "algorithm7", "nuts")
+
+    budget: str = option("budget", "The column of each task's budget.")
+    brand: str = option("brand", "The column of each pack's brand.")
+    size: str = option("size", "The column of each pack's quantity.")
+    base: str | None = option(None, "The brand with no constant. By default, the last.")
+    nonhomothetic: bool = option(False, "Give each brand the k of the non-homothetic model.")
+
+    def _brands(self, panel: Panel) -> tuple[np.ndarray, list[str]]:
+        codes, found = panel.rows.codes(self.brand)
+        names = [spelling(label) for label in found]
+        fitted = panel.rows.memory.recall("brands", lambda: names)
+        codes = np.array([fitted.index(x) if x in fitted else -1 for x in names])[codes]
+        panel.rows.refuse(
+            codes < 0, self.brand, f"{{value}} is not a fitted brand ({listing(fitted)})"
+        )
+        if len(fitted) < 2:
+            raise InputError(
+                f"Column {self.brand!r} has one brand, so there is no choice of brand."
+            )
+        return codes, fitted
+
+    def _base(self, panel: Panel) -> int:
+        return panel.base(None)
+
+    def _constants(self, panel: Panel) -> Columns:
+        codes, brands = self._brands(panel)
+        base = brands[-1] if self.base is None else spelling(self.base)
+        require_choice("brand", base, brands)
+        others = [code for code, brand in enumerate(brands) if brand != base]
+        return Columns(tuple(f"asc:{brands[k]}" for k in others), 1.0 * (codes[:, None] == others))
+
+    def design(self, data: ChoiceData) -> ChoiceDesign:
+        panel = self._panel(data)
+        price, size = (
+            self._positive(panel, self.price, "price"),
+            self._positive(panel, self.size, "size"),
+        )
+        budget, (codes, brands) = self._budgets(panel, self.budget), self._brands(panel)
+        if panel.training:
+            problem = (
+                f"this pack was bought for {{value}}, which uses up the {self.budget!r} or more"
+            )
+            panel.rows.refuse(
+                (panel.counts > 0) & (price >= budget[panel.task]), self.price, problem
+            )
+        # The best pack takes about 1 / (1 + ratio) of the budget.
+        parameters = {"ratio": Parameter(centre=np.log(budget).mean() - np.log(price).mean())}
+        if self.nonhomothetic:
+            parameters["k"] = Parameter(brands, -np.log(size).mean() - 1)
+        grid = self._grid(panel)
+        return self._with(
+            super().design(data),
+            parameters,
+            price=grid.cells(price, price[0]),
+            size=grid.cells(size, size[0]),
+            budget=grid.tasks(budget, budget[0]),
+            brand=grid.cells(codes, 0),
+            brands=np.zeros(len(brands)),
+        )
+
+    def _generate(self, design: ChoiceDesign, priors: Priors) -> None:
+        tastes = self._tastes(design, priors)
+        own = self._parameters(design, tastes, priors)
+        size, price, budget, brand = (
+            jnp.asarray(design.extras[name]).mT for name in ("size", "price", "budget", "brand")
+        )
+        brands, k = len(design.extras["brands"]), None
+        if self.nonhomothetic:
+            k = sum(own["k"][..., code, None] * (brand == code) for code in range(brands))
+        quality = linear_utility(design, tastes)
+        design.observe(
+            PackChoice(
+                quality, size, price, budget, own["ratio"], brand, brands, design.available, k
+            )
+        )
+
+    @classmethod
+    def simulate(cls, seed: int = 0, *, people: int = 300, tasks: int = 12) -> Simulation:
+        """Three brands with quantity discounts. The last has no large pack."""
+        random = np.random.default_rng(seed)
+        packs = [(brand, size) for brand in "ABC" for size in (6, 12, 24)][:-1]
+        brand, size = np.array(["ABC".index(b) for b, _ in packs]), np.array([s for _, s in packs])
+        mean, covariance, ratio = [0.6, -0.3], np.array([[0.8, 0.2], [0.2, 0.5]]), 3.0
+        tastes, shape = (
+            random.multivariate_normal(mean, covariance, people),
+            (people, tasks, len(packs)),
+        )
+        price = (0.9 * size**0.85 * np.exp(random.normal(0, 0.2, shape))).round(2)
+        budget = np.broadcast_to(random.uniform(10, 45, (people, tasks, 1)).round(2), shape)
+        left = np.where(price < budget, budget - price, 1e-99)
+        utility = (
+            np.pad(tastes, [(0, 0), (0, 1)])[:, None, brand] + np.log(size) + ratio * np.log(left)
+        )
+        utility += random.gumbel(size=(people, tasks, 3))[..., brand]
+        columns = {
+            "choice": (utility == utility.max(axis=-1, keepdims=True)).astype(int),
+            "brand": np.broadcast_to(np.array(list("ABC"))[brand], shape),
+            "size": np.broadcast_to(size, shape),
+            "price": price,
+            "budget": budget,
+        }
+        constants = ["asc:A", "asc:B"]
+        return Simulation(
+            simulation.long_table(
+                ("household", "trip", "pack"), [f"{b}{s}" for b, s in packs], columns
+            ),
+            cls(constants="normal"),
+            simulation.truth(
+                simulation.moment_rows(constants, mean, covariance) | {"ratio": ratio}
+            ),
+            {"person": "household", "task": "trip", "alternative": "pack", "choice": "choice"},
+            simulation.people_table("household", constants, tastes),
+        )
