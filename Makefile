@@ -33,3 +33,15 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.probit scotch
 	$(BIN)/python -m benchmarks.probit scaling
 	$(BIN)/python -m benchmarks.autocorrelation
+	$(BIN)/python -m benchmarks.counts gradient
+	$(BIN)/python -m benchmarks.counts panel
+	$(BIN)/python -m benchmarks.counts nuts
+	$(BIN)/python -m benchmarks.gamma_logit speed
+	$(BIN)/python -m benchmarks.gamma_logit scaling
+	$(BIN)/python -m benchmarks.gamma_logit coverage
+	$(BIN)/python -m benchmarks.segments monotone
+	$(BIN)/python -m benchmarks.segments flexmix
+	$(BIN)/python -m benchmarks.demand nonhomothetic
+	$(BIN)/python -m benchmarks.demand variety
+	$(BIN)/python -m benchmarks.large_files reading
+	$(BIN)/python -m benchmarks.large_files prediction

@@ -1,35 +1,20 @@
 """The `zoo` command, as a user runs it."""
 
 import json
-import shlex
 import subprocess
 import sys
 
 import pandas as pd
 import pytest
 
-from zoo.cli import main
 from zoo.models import REGISTRY
 
 
-@pytest.fixture
-def zoo(tmp_path, monkeypatch, capsys):
-    def run(line):
-        monkeypatch.setattr(sys, "argv", shlex.split(line))
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, "".join(capsys.readouterr())
-
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("COLUMNS", "200")
-    return run
-
-
-def test_simulate_prints_a_command_that_fits(zoo, tmp_path):
-    status, printed = zoo("zoo simulate logit")
+def test_simulate_prints_a_command_that_fits(command, tmp_path):
+    status, printed = command("zoo simulate logit")
     assert status == 0
     line = printed.splitlines()[-1]
-    status, printed = zoo(f"{line} --chains 2 --draws 20")
+    status, printed = command(f"{line} --chains 2 --draws 20")
     assert status == 0
     assert "Not converged" in printed
     out = tmp_path / "results" / "logit"
@@ -42,14 +27,14 @@ def test_simulate_prints_a_command_that_fits(zoo, tmp_path):
         "sampling",
     }
 
-    assert zoo(line)[0] == 2
-    status, printed = zoo(f"{line} --sampler ml --force")
+    assert command(line)[0] == 2
+    status, printed = command(f"{line} --sampler ml --force")
     assert status == 0
     assert "Log-likelihood" in printed
 
 
-def test_a_demo_writes_its_truth_and_figure(zoo, tmp_path):
-    assert zoo("zoo demo density --out claw --chains 1 --warmup 100 --draws 50")[0] == 0
+def test_a_demo_writes_its_truth_and_figure(command, tmp_path):
+    assert command("zoo demo density --out claw --chains 1 --warmup 100 --draws 50")[0] == 0
     truth = pd.read_csv(tmp_path / "claw" / "truth.csv")
     assert truth.columns.tolist() == ["parameter", "value"]
     assert (
@@ -59,9 +44,9 @@ def test_a_demo_writes_its_truth_and_figure(zoo, tmp_path):
 
 
 @pytest.mark.parametrize("name", REGISTRY)
-def test_every_model_is_listed_and_has_help(zoo, name):
-    assert name in zoo("zoo models")[1]
-    status, printed = zoo(f"zoo fit {name} --help")
+def test_every_model_is_listed_and_has_help(command, name):
+    assert name in command("zoo models")[1]
+    status, printed = command(f"zoo fit {name} --help")
     assert status == 0
     assert "--until-ess" in printed
     assert "Source:" in printed
@@ -84,9 +69,9 @@ def test_every_model_is_listed_and_has_help(zoo, name):
         ("zoo demo nothing", "no demo 'nothing'"),
     ],
 )
-def test_a_mistake_exits_with_status_2_and_one_message(zoo, tmp_path, line, message):
+def test_a_mistake_exits_with_status_2_and_one_message(command, tmp_path, line, message):
     (tmp_path / "d.csv").write_text("t,a,c,x\n1,A,1,2\n1,B,0,\n")
-    status, printed = zoo(line)
+    status, printed = command(line)
     assert status == 2
     assert message in printed
     assert len(printed.splitlines()) == 1
@@ -95,7 +80,7 @@ def test_a_mistake_exits_with_status_2_and_one_message(zoo, tmp_path, line, mess
 def test_importing_changes_no_jax_setting_and_the_command_starts_without_jax():
     program = (
         "import sys, zoo.cli; assert 'jax' not in sys.modules\n"
-        "import jax, zoo, custom_samplers; [getattr(zoo, name) for name in dir(zoo)]\n"
+        "import jax, zoo, custom_samplers; [getattr(command, name) for name in dir(zoo)]\n"
         "jax.config.update('jax_num_cpu_devices', 3)\n"
         "print(jax.device_count(), jax.numpy.ones(1).dtype)"
     )
@@ -103,3 +88,41 @@ def test_importing_changes_no_jax_setting_and_the_command_starts_without_jax():
         "3",
         "float32",
     ]
+
+
+TABLE = "--person person --task task --alternative alternative --choice choice"
+
+
+def test_questions_from_a_saved_run(command, tmp_path):
+    command("zoo simulate logit")
+    assert "No problem was found" in command(f"zoo check logit logit.csv {TABLE} --fixed price")[1]
+    for out, terms in {"both": "price+quality", "one": "price"}.items():
+        line = f"zoo fit logit logit.csv {TABLE} --fixed {terms} --sampler ml --out {out}"
+        assert command(line)[0] == 0
+    pd.read_csv("logit.csv").drop(columns="choice")[:30].to_csv("new.csv", index=False)
+    headers = {
+        "predict both new.csv": "person,task,alternative,probability,q5,q95",
+        "elasticities both --of price": "alternative,wrt,mean,q5,q95",
+        "scenario both --add D=A --scale price=0.9": "measure,alternative,mean,q5,q95",
+        "surplus both --remove A": "over people,mean,q5,q95",
+        "wtp both --of quality": "quantile,mean,q5,q95",
+        "welfare both --alternative A --spending 50": "rise,group,mean,q5,q95,unsolved",
+        "compare one both --holdout logit.csv": "run,log_score,log_score_se,gap,gap_se,unit,hit_rate",
+    }
+    for question, header in headers.items():
+        assert command(f"zoo {question} --draws 20 --out answer.csv --force")[0] == 0
+        assert (tmp_path / "answer.csv").read_text().splitlines()[0] == header
+    assert pd.read_csv("answer.csv")["run"].tolist() == ["both", "one"]
+    assert command("zoo demand both --out answer.csv")[0] == 2
+    status, printed = command("zoo demand neither")
+    assert status == 2
+    assert "Saved runs nearby: both, one" in printed
+
+
+def test_comparing_samplers(command, tmp_path):
+    command("zoo simulate logit")
+    line = f"zoo bench logit logit.csv {TABLE} --fixed price --chains 2 --warmup 200 --draws 300"
+    assert command(f"{line} --samplers hierarchical,nuts --out bench")[0] == 0
+    table = pd.read_csv("bench/samplers.csv", index_col="sampler")
+    assert table["agrees"].to_dict() == {"hierarchical": True, "nuts": True}
+    assert (tmp_path / "bench" / "samplers.png").read_bytes().startswith(b"\x89PNG")

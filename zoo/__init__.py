@@ -9,13 +9,15 @@ from zoo.models import REGISTRY as _REGISTRY
 _HOMES = {
     "ChoiceData": "zoo.data",
     "ConvergenceWarning": "zoo.errors",
+    "File": "zoo.data",
     "Fit": "zoo.inference",
     "InputError": "zoo.errors",
     "InputWarning": "zoo.errors",
+    "compare_samplers": "zoo.inference",
     "fit": "zoo.inference",
     "load": "zoo.inference",
 } | {entry.class_name: entry.module for entry in _REGISTRY.values()}
-_MODULES = ("analysis", "datasets", "distributions", "populations")
+_MODULES = ("analysis", "datasets", "distributions", "populations", "report")
 
 __all__ = [*_HOMES, *_MODULES]
 

@@ -1,7 +1,7 @@
 """Worked examples. Every model has one from its simulator; some have a figure as well."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -10,15 +10,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
-from zoo import datasets, inference
+from zoo import analysis, datasets, inference
 from zoo.analysis import taste_density
 from zoo.data import ChoiceData
 from zoo.errors import require_choice
 from zoo.inference import Fit
 from zoo.models import REGISTRY, model_class
 from zoo.models.density import CLAW
+from zoo.models.distribution_free import HUMPS
+from zoo.models.latent_class import LatentClass
 from zoo.models.logit_probit import LogitProbit, design_density
 from zoo.models.mixed_logit import MixedLogit
+from zoo.models.monotone import MEAN_COST, OMEGA, Monotone, design_surface
+from zoo.models.poisson_mixture import PoissonMixture
 from zoo.report import densities
 
 # `zoo.fit` with the user's options or, for a fit made `aside`, the demo's own.
@@ -33,6 +37,8 @@ class Demo:
     fit: Fit
     truth: pd.Series | None = None
     figure: Figure | None = None
+    tables: dict[str, tuple[str, pd.DataFrame]] = field(default_factory=dict)  # by file, titled
+    figure_name: str = "density.png"
 
 
 def _simulated(name: str, fit: Fitter, seed: int) -> Demo:
@@ -81,12 +87,68 @@ def _yogurt(fit: Fitter, seed: int) -> Demo:
     )
 
 
+def _walmart(fit: Fitter, seed: int) -> Demo:
+    simulation = PoissonMixture.simulate(seed, people=330, tasks=12)
+    fitted = fit(simulation.model, simulation.data)
+    groups = ["single", "children", "old_age", "high_income"]
+    welfare = analysis.compensating_variation(fitted, "Walmart", spending="spending", by=groups)
+    title = "Dollars a month that compensate for a rise in Walmart's prices"
+    tables = {
+        "visits": ("Expected visits a month", analysis.demand(fitted)),
+        "welfare": (title, welfare.groups),
+    }
+    return Demo(fitted, simulation.truth, tables=tables)
+
+
+def _store_formats(fit: Fitter, seed: int) -> Demo:
+    simulation = Monotone.simulate(seed, tasks=86 + 41)
+    table, layout = simulation.table, simulation.layout
+    data, later = (
+        ChoiceData.from_long(table[table["trip"] <= 86], **layout),
+        table[table["trip"] > 86],
+    )
+    monotone = fit(simulation.model, data)
+    linear = LatentClass(classes=3, segmented="cost + distance + loyalty", constants="segmented")
+    fits = {"monotone": monotone, "linear": fit(linear, data, aside={})}
+    costs = np.linspace(17, 53, 25)
+    points = pd.DataFrame(
+        {"cost": [MEAN_COST, *costs, *costs], "distance": [25, *[12] * 25, *[40] * 25]}
+    )
+    surface = analysis.response(monotone, points)
+    omega = np.resize(OMEGA, surface.index.max())[surface.index - 1]
+    truth = design_surface(surface["cost"], surface["distance"], omega) - design_surface(
+        MEAN_COST, 25, 1
+    )
+    surface = surface.assign(truth=truth)[surface["distance"] != 25]
+    tables = {
+        "holdout": ("On 41 later trips a household", analysis.compare(fits, holdout=later)),
+        "segments": ("Segments", analysis.segment_profiles(monotone, ["cost", "distance"])),
+    }
+    return Demo(
+        monotone,
+        simulation.truth,
+        densities.slices(surface, "cost", "distance"),
+        tables,
+        "surface.png",
+    )
+
+
+def _two_humps(fit: Fitter, seed: int) -> Demo:
+    demo, grid = _simulated("distribution-free", fit, seed), np.linspace(-4, 5.5, 200)
+    truth = norm.pdf(grid[:, None], HUMPS[1], HUMPS[2]) @ HUMPS[0]
+    estimate = {"Estimated": analysis.error_density(demo.fit, list(grid))}
+    return replace(demo, figure=densities.curves(estimate, truth, "The errors"))
+
+
 DEMOS: dict[str, Callable[[Fitter, int], Demo]] = {
     **{name: partial(_simulated, name) for name in REGISTRY},
     "logit-probit": partial(_stores, "three-modes"),
     "skewed": partial(_stores, "skewed"),
     "density": _claw,
     "yogurt": _yogurt,
+    "poisson-mixture": _walmart,
+    "monotone": _store_formats,
+    "distribution-free": _two_humps,
 }
 
 

@@ -1,6 +1,39 @@
 """Answers from a fitted model."""
 
+from zoo.analysis.basket import basket_prices
+from zoo.analysis.checks import predictive_check
+from zoo.analysis.comparison import compare, loo
+from zoo.analysis.compensation import compensating_variation
 from zoo.analysis.densities import taste_density
+from zoo.analysis.elasticity import elasticities
+from zoo.analysis.markets import demand
 from zoo.analysis.person_logits import person_logits
+from zoo.analysis.prediction import predict
+from zoo.analysis.scenarios import Change, scenario
+from zoo.analysis.segments import error_density, response, segment_profiles, segment_table
+from zoo.analysis.shopping import inventory_terms, loyalty
+from zoo.analysis.valuation import removal_value, surplus, willingness_to_pay
 
-__all__ = ["person_logits", "taste_density"]
+__all__ = [
+    "Change",
+    "basket_prices",
+    "compare",
+    "compensating_variation",
+    "demand",
+    "elasticities",
+    "error_density",
+    "inventory_terms",
+    "loo",
+    "loyalty",
+    "person_logits",
+    "predict",
+    "predictive_check",
+    "removal_value",
+    "response",
+    "scenario",
+    "segment_profiles",
+    "segment_table",
+    "surplus",
+    "taste_density",
+    "willingness_to_pay",
+]

@@ -1,31 +1,27 @@
 """The estimated density of a population."""
 
+import jax
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy.stats import multivariate_normal
 
+from custom_samplers import stick_breaking
+from custom_samplers.compiling import call_once
+from zoo.analysis.intervals import interval
 from zoo.errors import InputError, listing
 from zoo.inference import Fit
 
 
-def _population(states: xr.Dataset, terms: list[str]) -> str:
-    labels = {
-        str(dim).removesuffix("_loc_label"): list(states[dim].to_numpy())
-        for dim in states.dims
-        if str(dim).endswith("_loc_label")
-    }
-    for name, found in labels.items():
-        if terms and set(terms) <= set(found):
-            return name
-    groups = "; ".join(listing(found) for found in labels.values()) or "none"
-    raise InputError(
-        f"The columns {listing(terms)} are not terms of one population. Those are: {groups}."
-    )
+def population_terms(fit: Fit) -> dict[str, list[str]]:
+    """Each normal or Dirichlet process population, and its terms."""
+    states = fit._groups["states"]
+    names = [str(dim) for dim in states.dims if str(dim).endswith("_loc_label")]
+    return {name.removesuffix("_loc_label"): states[name].to_numpy().tolist() for name in names}
 
 
-def _stick_weights(sticks: np.ndarray) -> np.ndarray:
-    return np.append(sticks, 1) * np.append(1, np.cumprod(1 - sticks))
+def class_weights(sticks: np.ndarray) -> np.ndarray:
+    """From (chain, draw, stick) to (state, class)."""
+    with jax.enable_x64(True):
+        return np.asarray(call_once(jax.vmap(stick_breaking), sticks.reshape(-1, sticks.shape[-1])))
 
 
 def taste_density(fit: Fit, points: pd.DataFrame) -> pd.DataFrame:
@@ -34,20 +30,24 @@ def taste_density(fit: Fit, points: pd.DataFrame) -> pd.DataFrame:
     The columns of `points` name terms of one population; its other terms are integrated out.
     With `shift`, this is the density for a person of average traits.
     """
-    states = fit._groups["states"].stack(state=("chain", "draw")).transpose("state", ...)
-    name = _population(states, list(points.columns))
-    index = states.indexes[f"{name}_loc_label"].get_indexer(points.columns)
-    locs = states[f"{name}_loc"].to_numpy()[..., index]
-    covariances = states[f"{name}_covariance"].to_numpy()[..., index[:, None], index]
+    groups, terms = population_terms(fit), list(points.columns)
+    name = next((name for name, found in groups.items() if terms and {*terms} <= {*found}), None)
+    if name is None:
+        raise InputError(
+            f"The columns {listing(terms)} are not terms of one population. Those are: "
+            f"{'; '.join(map(listing, groups.values())) or 'none'}."
+        )
+    states, index = fit._groups["states"], np.array([groups[name].index(term) for term in terms])
+    weights = np.ones((states.sizes["chain"] * states.sizes["draw"], 1))
     if f"{name}_sticks" in states:
-        weights = np.array([_stick_weights(row) for row in states[f"{name}_sticks"].to_numpy()])
-    else:
-        weights, locs, covariances = np.ones((len(locs), 1)), locs[:, None], covariances[:, None]
-    values = points.to_numpy(float)
-    densities = np.zeros((len(weights), len(points)))
-    # Classes of no weight to speak of are most of the work.
-    for state, k in np.argwhere(weights > 1e-6):
-        normal = multivariate_normal(locs[state, k], covariances[state, k])
-        densities[state] += weights[state, k] * normal.pdf(values)
-    low, high = np.quantile(densities, [0.05, 0.95], axis=0)
-    return points.assign(mean=densities.mean(axis=0), q5=low, q95=high)
+        weights = class_weights(states[f"{name}_sticks"].to_numpy())
+    locs = states[f"{name}_loc"].to_numpy()[..., index].reshape(*weights.shape, -1)
+    covariances = states[f"{name}_covariance"].to_numpy()[..., index[:, None], index]
+    roots = np.linalg.inv(np.linalg.cholesky(covariances.reshape(*locs.shape, -1)))
+    heights = weights * np.linalg.det(roots / np.sqrt(2 * np.pi))
+    values, densities = points.to_numpy(float).T, []
+    # Classes of no weight to speak of would be most of the work.
+    for state, kept in enumerate(weights > 1e-6):
+        white = roots[state, kept] @ (values - locs[state, kept, :, None])
+        densities.append(heights[state, kept] @ np.exp(-np.sum(white**2, axis=1) / 2))
+    return points.assign(**interval(np.array(densities)))

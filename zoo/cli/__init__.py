@@ -1,5 +1,6 @@
 """The `zoo` command. Heavy imports wait until a command needs them."""
 
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -7,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from zoo.cli import output
-from zoo.cli.fitting import Force, ModelCommands, RunFlags
+from zoo.cli import output, questions
+from zoo.cli.fitting import BenchCommands, CheckCommands, FitCommands, Force, RunFlags
 from zoo.cli.flags import command
 from zoo.errors import ConvergenceWarning, InputError, require_choice
 from zoo.models import REGISTRY, model_class
@@ -20,9 +21,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.add_typer(
-    typer.Typer(cls=ModelCommands, no_args_is_help=True),
+    typer.Typer(cls=FitCommands, no_args_is_help=True),
     name="fit",
     help="Fit a model to a file: zoo fit MODEL FILE --out DIR. Its flags: zoo fit MODEL --help.",
+)
+app.add_typer(
+    typer.Typer(cls=CheckCommands, no_args_is_help=True),
+    name="check",
+    help="Run the checks of zoo fit, and stop there: zoo check MODEL FILE, with the same flags.",
+)
+app.add_typer(
+    typer.Typer(cls=BenchCommands, no_args_is_help=True),
+    name="bench",
+    help="Compare samplers on a model: zoo bench MODEL FILE --samplers a,b --out DIR.",
 )
 
 
@@ -44,10 +55,7 @@ def simulate(
     simulation = model_class(model).simulate(seed)
     path = out or Path(f"{model}.csv")
     truth_path = path.with_name(f"{path.stem}_truth.csv")
-    for file in (path, truth_path):
-        if file.exists() and not force:
-            raise InputError(f"{file} exists. Choose another name, or use --force.")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    output.claim_files(force, path, truth_path)
     simulation.table.to_csv(path, index=False)
     simulation.truth.to_csv(truth_path)
     print(f"Wrote {path} and {truth_path}. To fit it:")
@@ -71,14 +79,21 @@ def _demo(
     if demo.truth is not None:
         demo.truth.to_csv(folder / "truth.csv")
     if demo.figure is not None:
-        demo.figure.savefig(folder / "density.png", dpi=130)
+        demo.figure.savefig(folder / demo.figure_name, dpi=130)
     output.show(demo.fit, folder, demo.truth)
+    for name, (title, table) in demo.tables.items():
+        print(f"\n{title}")
+        output.deliver(table, folder / f"{name}.csv")
+    output.report(demo.fit, folder)
 
 
 app.command("demo")(command(_demo, run=RunFlags))
+app.add_typer(questions.app)
 
 
 def main() -> None:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "choicezoo"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
     warnings.simplefilter("ignore", ConvergenceWarning)  # they are printed with the results
     warnings.showwarning = lambda message, *_, **__: output.warn(str(message))
     try:

@@ -1,6 +1,9 @@
-"""`zoo fit`: one command a model, built from the registry when it is asked for."""
+"""`zoo fit`, `check` and `bench`: one command a model, built when it is asked for."""
 
 import inspect
+import os
+import sys
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,15 +13,24 @@ from typer.core import TyperGroup
 
 from zoo.cli import output
 from zoo.cli.flags import command, flag
-from zoo.errors import InputError
+from zoo.errors import InputError, InputWarning
 from zoo.models import REGISTRY, model_class
 
 Force = Annotated[bool, typer.Option("--force", help="Replace earlier results.")]
+DataFile = Annotated[Path, typer.Argument(help="Delimited text, Excel, Parquet or Stata.")]
+
+
+@dataclass
+class ReadingFlags:
+    encoding: str | None = flag("The text's encoding, such as cp1250, where it is not UTF.")
+    decimal: str | None = flag("The decimal mark, . or , where the file leaves it in doubt.")
+    sheet: str | None = flag("The sheet of a workbook that has several.")
 
 
 @dataclass
 class TableFlags:
     choice: str | None = flag("Long: a column of 0/1, yes/no or counts. Wide: of chosen labels.")
+    quantity: str | None = flag("Long: in place of --choice, amounts that need not be whole.")
     person: str | None = flag("The column of people's ids. Without it, each task is a person.")
     task: str | None = flag("The column that tells a person's tasks apart.")
     alternative: str | None = flag("Long: the column of labels. Without it, the table is wide.")
@@ -42,12 +54,40 @@ class RunFlags:
     until_ess: int | None = flag("Run on until every parameter has this ESS, and R-hat under 1.01.")
     person_step: str | None = flag("gradient (the default) or random-walk.")
     keep_latents: bool | None = flag("Probits: keep the latent utilities in the states.")
+    starts: int | None = flag("How many searches for the best optimum, for ml or latent classes.")
+    device: str | None = flag("cpu, cuda or tpu. By default, the best that JAX finds.")
+    precision: int | None = flag("64 (the default), or 32, which a TPU needs.")
+    shard: bool | None = flag("Split the people over every device of every process.")
+    bootstrap: int | None = flag("ml: take the errors from this many refits to resampled people.")
 
 
-def _read_choices(file: Path, table: dict[str, Any]) -> Any:
+@dataclass
+class ClusterFlags:
+    coordinator: str | None = flag("HOST:PORT of process 0, for a run over several processes.")
+    processes: int | None = flag("How many processes there are.")
+    process: int | None = flag("This one's number, from 0.")
+
+
+def _join(cluster: dict[str, Any]) -> None:
+    import jax
+
+    if len(cluster) < 3 or not 0 <= cluster["process"] < cluster["processes"]:
+        raise InputError("Give --coordinator, --processes, and a --process from 0 to one less.")
+    jax.distributed.initialize(
+        cluster["coordinator"],
+        cluster["processes"],
+        cluster["process"],
+        coordinator_bind_address=cluster["coordinator"],
+        cluster_detection_method="deactivate",
+    )
+
+
+def _read_choices(file: Any, table: dict[str, Any]) -> Any:
     from zoo.data import ChoiceData
 
-    if "choice" not in table:
+    if "quantity" in table and "alternative" not in table:
+        raise InputError("--quantity is for a long table. Name its --alternative column.")
+    if not table.keys() & {"choice", "quantity"}:
         raise InputError("Name the column of choices with --choice.")
     if "alternative" not in table:
         return ChoiceData.from_wide(file, **table)
@@ -56,37 +96,124 @@ def _read_choices(file: Path, table: dict[str, Any]) -> Any:
     return ChoiceData.from_long(file, **table)
 
 
-def _model_command(name: str) -> Any:
-    from zoo.specification import ChoiceModel
+def _model_and_data(kind: Any, file: Path, flags: dict[str, Any]) -> tuple[Any, Any]:
+    from zoo.data import File
 
-    model = model_class(name)
+    model, source = kind(**flags["model"]), File(file, **flags["reading"])
+    if (table := flags.get("table")) is None:
+        return model, source
+    if model._takes_quantities and {"choice", "alternative"} <= table.keys():
+        table.setdefault("quantity", table.pop("choice"))
+    return model, _read_choices(source, table)
 
+
+def _fit(kind: Any) -> Any:
     def fit_model(
-        file: Annotated[Path, typer.Argument(help="A CSV file.")],
+        file: DataFile,
         out: Annotated[Path, typer.Option(help="The folder for the results.")],
+        force: Force = False,
+        resume: Annotated[
+            bool, typer.Option("--resume", help="Continue or extend its run.")
+        ] = False,
+        **flags: dict[str, Any],
+    ) -> None:
+        if cluster := flags["cluster"]:
+            _join(cluster)
+            flags["run"] |= {"shard": True, "progress": not cluster["process"]}
+        from zoo.inference import checkpoints, fit
+        from zoo.inference.result import claim
+
+        model, data = _model_and_data(kind, file, flags)
+        continues = resume and (out / checkpoints.FILE).exists()
+        claim(out, force or continues)
+        if force and not resume:
+            (out / checkpoints.FILE).unlink(missing_ok=True)
+        if resume and not continues:
+            output.warn(f"{out} holds no checkpoint, so the run starts from the beginning.")
+        try:
+            result = fit(model, data, checkpoint=out, resume=resume, **flags["run"])
+        except KeyboardInterrupt:
+            output.warn("Interrupted. To continue, run the same command with --resume.")
+            raise
+        except ConnectionError as error:
+            print(f"Error: {error}", file=sys.stderr, flush=True)
+            os._exit(2)  # JAX's own exit would wait for the process that is gone
+        if cluster.get("process"):
+            return
+        result.save(out, force=force or continues)
+        output.show(result, out)
+        output.report(result, out)
+
+    return fit_model
+
+
+def _check(kind: Any) -> Any:
+    def check_model(file: DataFile, **flags: dict[str, Any]) -> None:
+        from zoo.inference.fitting import prepare
+
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", InputWarning)
+            model, data = _model_and_data(kind, file, flags)
+            inputs = prepare(model, data, None)[2]
+        for each in caught:
+            output.warn(str(each.message))
+        assert inputs
+        size = f"{len(inputs.frame):,} rows" + (f", {data!r}" if "table" in flags else "")
+        print(
+            f"{file}: {size}. "
+            + (f"Warnings: {len(caught)}." if caught else "No problem was found.")
+        )
+
+    return check_model
+
+
+def _bench(kind: Any) -> Any:
+    def bench_model(
+        file: DataFile,
+        samplers: Annotated[str, typer.Option(help="Their names, as 'blocked,nuts'.")],
+        out: Annotated[Path, typer.Option(help="The folder for samplers.csv and samplers.png.")],
         force: Force = False,
         **flags: dict[str, Any],
     ) -> None:
-        from zoo.inference import fit
-        from zoo.inference.result import claim
+        from zoo.inference import compare_samplers
+        from zoo.report import plot_samplers
 
-        chosen = model(**flags["model"])
-        data = _read_choices(file, flags["table"]) if "table" in flags else file
-        claim(out, force)
-        result = fit(chosen, data, **flags["run"])
-        result.save(out, force=force)
-        output.show(result, out)
+        if "sampler" in flags["run"]:
+            raise InputError("Name them all in --samplers, and leave --sampler out.")
+        output.claim_files(force, out / "samplers.csv", out / "samplers.png")
+        names = [name.strip() for name in samplers.split(",")]
+        table = compare_samplers(*_model_and_data(kind, file, flags), names, **flags["run"])
+        output.deliver(table, out / "samplers.csv")
+        plot_samplers(table).savefig(out / "samplers.png", dpi=130)
 
+    return bench_model
+
+
+def _model_command(name: str, build: Any, **groups: Any) -> Any:
+    from zoo.specification import ChoiceModel
+
+    model = model_class(name)
     table = {"table": TableFlags} if issubclass(model, ChoiceModel) else {}
     single = typer.Typer(add_completion=False, rich_markup_mode="markdown")
     story = f"{inspect.getdoc(model)}\n\nFor an example to run: zoo simulate {name}"
-    single.command(name, help=story)(command(fit_model, **table, model=model, run=RunFlags))
+    groups = table | {"model": model} | groups | {"reading": ReadingFlags}
+    single.command(name, help=story)(command(build(model), **groups))
     return typer.main.get_command(single)
 
 
-class ModelCommands(TyperGroup):
+class FitCommands(TyperGroup):
     def list_commands(self, ctx: Any) -> list[str]:
         return list(REGISTRY)
 
     def get_command(self, ctx: Any, cmd_name: str) -> Any:
-        return _model_command(cmd_name)
+        return _model_command(cmd_name, _fit, run=RunFlags, cluster=ClusterFlags)
+
+
+class CheckCommands(FitCommands):
+    def get_command(self, ctx: Any, cmd_name: str) -> Any:
+        return _model_command(cmd_name, _check)
+
+
+class BenchCommands(FitCommands):
+    def get_command(self, ctx: Any, cmd_name: str) -> Any:
+        return _model_command(cmd_name, _bench, run=RunFlags)

@@ -1,1 +1,25 @@
-"""Figures."""
+"""Figures, and the HTML report."""
+
+from zoo.report.page import write_report
+from zoo.report.plots import (
+    plot_check,
+    plot_clusters,
+    plot_correlations,
+    plot_joint_tastes,
+    plot_responses,
+    plot_samplers,
+    plot_tastes,
+    plot_traces,
+)
+
+__all__ = [
+    "plot_check",
+    "plot_clusters",
+    "plot_correlations",
+    "plot_joint_tastes",
+    "plot_responses",
+    "plot_samplers",
+    "plot_tastes",
+    "plot_traces",
+    "write_report",
+]

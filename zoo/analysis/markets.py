@@ -1,0 +1,104 @@
+"""A table as a market: each row's expected outcome, and their sums."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from custom_samplers.compiling import Arrays, split_arrays
+from zoo.analysis.intervals import interval
+from zoo.analysis.replay import Draw, Replay, by_row, expected, is_choice
+from zoo.data.design import ChoiceDesign, static
+from zoo.data.panel import Panel
+from zoo.data.table import Source, Table
+from zoo.errors import InputError, InputWarning
+from zoo.inference import Fit
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Market:
+    """A design, and one entry a row. A model without alternatives has a row for each outcome."""
+
+    design: Any
+    positions: Array
+    alternative: Array
+    weights: Array  # of the row's task, as a share of all tasks
+    choices: Array  # made in the row's task; one where that is not known
+    labels: tuple[Any, ...] = static()
+
+    @classmethod
+    def of(cls, replay: Replay, rows: Panel | Table) -> "Market":
+        design = replay.design(rows)
+        if isinstance(rows, Table):
+            labels, positions = replay.model._outcome_rows(design, rows)
+            ones = np.ones(len(positions))
+            arrays: Any = positions, positions // len(rows), ones / len(rows), ones
+            return cls(design, *arrays, tuple(labels))  # type: ignore[call-arg]
+        if isinstance(design, ChoiceDesign):
+            # No expectation may peek at the outcomes that it is to predict.
+            design = replace(design, _counts=np.zeros(design._counts.shape))  # type: ignore[arg-type]
+        weights = np.ones(len(rows.task_person)) if rows.weights is None else rows.weights
+        choices = rows.totals if rows.has_outcome else np.ones(len(weights))
+        arrays = replay.positions(rows).astype(np.int32), rows.alternative
+        arrays += (weights / weights.sum())[rows.task], choices[rows.task]
+        return cls(design, *arrays, rows.alternatives)  # type: ignore[call-arg]
+
+    def rows(self, draw: Draw) -> Array:
+        """Each row's probability, or expected count or quantity."""
+        return by_row(expected(draw.outcome(self.design)), self.positions)
+
+    def total(self, by_row: Array) -> Array:
+        return jax.ops.segment_sum(self.weights * by_row, self.alternative, len(self.labels))
+
+    def demand(self, draw: Draw) -> Array:
+        """Each alternative's expected outcome in an average task."""
+        made = self.choices if is_choice(draw.outcome(self.design)) else 1
+        return self.total(made * self.rows(draw))
+
+
+def tangents(replay: Replay, rows: Panel | Table, name: str, steps: Sequence[np.ndarray]) -> Arrays:
+    """How the design moves as a column moves by each step. A design is affine in its terms."""
+    before, changes = split_arrays(replay.design(rows))[0], []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)
+        for step in steps:
+            after = split_arrays(replay.design(rows.nudged(name, step)))[0]
+            moved = (k for k in before if not np.array_equal(before[k], after[k], equal_nan=True))
+            changes.append({k: after[k] - before[k] for k in moved})
+    if not any(changes):
+        raise InputError(f"The model does not use the column {name!r}, or it is zero throughout.")
+    return {
+        k: np.stack([change.get(k, np.zeros_like(before[k])) for change in changes])  # type: ignore[misc]
+        for k in set().union(*changes)
+    }
+
+
+def along(answer: Callable[[Market], Array], market: Market, steps: Arrays) -> tuple[Array, Array]:
+    """`answer`, and on a first axis its slope along each of the `tangents`."""
+    arrays, restore = split_arrays(market.design)
+
+    def at(moving: Arrays) -> Array:
+        return answer(replace(market, design=restore(arrays | moving)))
+
+    value, slope = jax.linearize(at, {k: jnp.asarray(arrays[k]) for k in steps})
+    return value, jax.lax.map(slope, steps)
+
+
+def demand(fit: Fit, table: Source | None = None, *, draws: int | None = None) -> pd.DataFrame:
+    """Each alternative's expected choices, visits or quantity in an average task.
+
+    `table` is laid out like the fit's own data, which are the default.
+    """
+    replay = Replay(fit, draws)
+    rows = replay.rows(table)
+    market = Market.of(replay, rows)
+    totals = replay.stacked(lambda draw, _, m: m.demand(draw), replay.known(rows), market)
+    return pd.DataFrame(interval(totals), pd.Index(market.labels, name="alternative"))

@@ -1,0 +1,206 @@
+"""Running a fitted model again, at its posterior draws, on its own data or on new data."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+
+from custom_samplers.compiling import Arrays, compiler_options, split_arrays
+from custom_samplers.reading.sites import Site, Values
+from zoo.data import ChoiceData, packing
+from zoo.data.panel import Panel
+from zoo.data.table import Source, Table, spelling
+from zoo.errors import InputError, require_at_least
+from zoo.inference import Fit
+from zoo.inference.devices import cores
+from zoo.specification import ChoiceModel, Model
+
+_AT_ONCE = 8
+_OWN_DATA = "the fit's data"
+_WRAPPERS = dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution
+
+
+def unwrapped(site: Site) -> Any:
+    distribution = site["fn"]
+    while isinstance(distribution, _WRAPPERS):
+        distribution = distribution.base_dist
+    return distribution
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The model at one posterior draw."""
+
+    model: Callable[[Any], Any]
+    choose: Callable[[Site], Array | None]
+
+    def site(self, design: Any) -> Site:
+        trace = handlers.trace(handlers.substitute(self.model, substitute_fn=self.choose))
+        observed = [site for site in trace.get_trace(design).values() if site.get("is_observed")]
+        if len(observed) != 1:
+            raise InputError(f"This needs a model with one observed site, not {len(observed)}.")
+        return observed[0]
+
+    def outcome(self, design: Any) -> Any:
+        """The observed site's distribution."""
+        return unwrapped(self.site(design))
+
+
+class Replay:
+    def __init__(self, fit: Fit, draws: int | None = None, *, at_estimate: bool = False) -> None:
+        """`draws` states are used, evenly spaced. By default, all that the fit kept."""
+        require_at_least(2, draws=draws)
+        if fit._inputs is None:
+            raise InputError(
+                "This run does not hold its data: it was saved in format 1, or fitted to bare "
+                "arrays. Fit it again, from a table."
+            )
+        self._inputs = fit._inputs
+        self.model, self.data = self._inputs.build_model(), self._inputs.data()
+        rows = self.data._panel.rows if isinstance(self.data, ChoiceData) else self.data
+        with jax.enable_x64(True):
+            self.fitted_design = self._design(self.data)
+        self._memory = rows.memory.frozen()
+
+        states = fit._groups["estimate" if at_estimate else "states"].drop_vars(
+            "latent_utility", errors="ignore"
+        )
+        self._person_axes = {
+            str(name): values.dims.index("person") - 2
+            for name, values in states.items()
+            if "person" in values.dims
+        }
+        self._states = {
+            str(name): values.to_numpy().reshape(-1, *values.shape[2:])
+            for name, values in states.items()
+        }
+        kept = states.sizes["chain"] * states.sizes["draw"]
+        self.draws = draws or kept
+        self._order = np.arange(self.draws) * kept // self.draws
+
+    def _design(self, data: Any) -> Any:
+        if isinstance(self.model, Model):
+            return self.model.design(data)
+        return data.design(**self._inputs.formulas or {})
+
+    def table(self, source: Source | None = None) -> Table:
+        """A table to be encoded as the training data were; by default, those."""
+        if isinstance(self.data, ChoiceData):
+            fitted, ids = self.data._table, self.data._layout.ids
+        else:
+            fitted, ids = self.data, list(self.model._id_columns)
+        table = Table.read(fitted if source is None else source, ids, optional=True)
+        return replace(table, memory=self._memory, file=_OWN_DATA if source is None else table.file)
+
+    def panel(self, source: Source | None = None) -> Panel:
+        if not isinstance(self.data, ChoiceData):
+            raise InputError(
+                f"This question is about alternatives, which {type(self.model).__name__} lacks."
+            )
+        panel = self.data._layout.panel(self.table(source), self.data._panel)
+        is_ours = isinstance(self.model, ChoiceModel)
+        return self.model._pinned(panel, source is None) if is_ours else panel
+
+    def rows(self, source: Source | None = None) -> Panel | Table:
+        return self.panel(source) if isinstance(self.data, ChoiceData) else self.table(source)
+
+    def design(self, rows: Panel | Table) -> Any:
+        """Weights are left to the caller."""
+        with jax.enable_x64(True):
+            if isinstance(rows, Table):
+                return self.model._redesign(self.fitted_design, rows, self.known(rows))
+            assert isinstance(self.data, ChoiceData)
+            return self._design(replace(self.data, _panel=replace(rows, weights=None)))
+
+    def positions(self, panel: Panel) -> np.ndarray:
+        """Where each row of the panel is among the outcome's cells: see `by_row`."""
+        if isinstance(self.model, ChoiceModel):
+            return self.model._positions(panel)
+        return packing.Grid(panel).positions
+
+    def known(self, rows: Panel | Table) -> np.ndarray:
+        """Each person's position in the fit, or -1 for a new one."""
+        if isinstance(rows, Table):
+            name, source = next(iter(self.model._id_columns), None), rows
+            ids, known = rows.people(name)[1], self.table().people(name)[1]
+        else:
+            assert isinstance(self.data, ChoiceData)
+            name, source = self.data._layout.person, rows.listed
+            ids, known = list(rows.people), list(self.data._panel.people)
+        # Without a column of people, only the fit's own rows are known.
+        is_matched = name in source.ids or source.file == _OWN_DATA
+        places = {spelling(label): place for place, label in enumerate(known if is_matched else ())}
+        return np.array([places.get(spelling(label), -1) for label in ids])
+
+    def _chooser(self, state: Values, known: Array, key: Array, any_new: bool) -> Any:
+        def choose(site: Site) -> Array | None:
+            name = site["name"]
+            if site["type"] not in ("sample", "deterministic") or name not in self._person_axes:
+                return state.get(name) if site["type"] == "sample" else None
+            axis = self._person_axes[name]
+            own = jnp.take(state[name], jnp.maximum(known, 0), axis)
+            if not any_new:
+                return own
+            fresh = site["value"]
+            if site["type"] == "sample":
+                fresh = site["fn"].sample(jax.random.fold_in(key, list(state).index(name)))
+            return jnp.where((known >= 0).reshape(-1, *[1] * (own.ndim - axis - 1)), own, fresh)
+
+        return choose
+
+    def over_draws(
+        self, answer: Callable[..., Any], known: np.ndarray | None, *arguments: Any
+    ) -> Iterator[Any]:
+        """`answer(draw, key, *arguments)` at each draw. New people come from the population."""
+        arrays, restore = split_arrays(arguments)
+        if known is None:
+            sizes = [self._states[name].shape[axis + 1] for name, axis in self._person_axes.items()]
+            known = np.arange(max(sizes, default=0))
+        any_new = bool((known < 0).any())
+
+        def at(index: Array, state: Values, known: Array, arrays: Arrays) -> Any:
+            people_key, key = jax.random.split(jax.random.fold_in(jax.random.key(0), index))
+            draw = Draw(self.model, self._chooser(state, known, people_key, any_new))
+            return answer(draw, key, *restore(arrays))
+
+        def state(index: int) -> Values:
+            return {name: values[self._order[index]] for name, values in self._states.items()}
+
+        with jax.enable_x64(True):
+            shared = jax.device_put((known, arrays))
+            jitted = jax.jit(at, compiler_options=compiler_options(once=False))
+            compiled = jitted.lower(0, state(0), *shared).compile()
+
+        def run(index: int) -> Any:
+            with jax.enable_x64(True):
+                return jax.device_get(compiled(index, state(index), *shared))
+
+        with ThreadPoolExecutor(cores(compiled)) as pool:
+            for start in range(0, self.draws, _AT_ONCE):
+                yield from pool.map(run, range(start, min(start + _AT_ONCE, self.draws)))
+
+    def stacked(self, answer: Callable[..., Any], known: np.ndarray | None, *arguments: Any) -> Any:
+        """`over_draws`, as arrays with a first axis of draws."""
+        answers = self.over_draws(answer, known, *arguments)
+        return jax.tree.map(lambda *parts: np.stack(parts), *answers)
+
+
+def by_row(cells: Array, positions: Array) -> Array:
+    """From (..., task, alt) to one value a row of the panel."""
+    cells = cells if cells.ndim == 1 else cells.mT
+    return cells.ravel().at[positions].get(mode="promise_in_bounds")
+
+
+def is_choice(outcome: Any) -> bool:
+    return hasattr(type(outcome), "probs")
+
+
+def expected(outcome: Any) -> Array:
+    return outcome.probs if is_choice(outcome) else outcome.mean

@@ -1,0 +1,170 @@
+"""Choosing and describing segments (Briesch, Chintagunta and Matzkin 2010, Tables 3 to 7)."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.stats import logistic
+
+from zoo import inference
+from zoo.analysis.intervals import interval
+from zoo.analysis.markets import Market
+from zoo.analysis.replay import Draw, Replay, by_row
+from zoo.analysis.scenarios import labelled
+from zoo.data import ChoiceData
+from zoo.data.panel import Panel
+from zoo.data.table import Source
+from zoo.distributions.segments import SegmentedChoice
+from zoo.errors import InputError
+from zoo.inference import Fit
+from zoo.segmentation import SegmentModel
+
+
+def _segmented(fit: Fit, draws: int | None = None, *, at_estimate: bool = False) -> Replay:
+    replay = Replay(fit, draws, at_estimate=at_estimate)
+    if not isinstance(replay.model, SegmentModel):
+        raise InputError("This needs a model with segments, such as LatentClass or Monotone.")
+    return replay
+
+
+def _scores(replay: Replay, table: Source | None) -> tuple[float, float]:
+    """The log-likelihood, and the hit rate with each person in their likeliest segment."""
+    panel = replay.panel(table)
+    if not panel.has_outcome:
+        raise InputError(f"Held-out data need their outcomes, in column {panel.choice_name!r}.")
+
+    def answer(draw: Draw, _: Array, market: Market, seen: Any) -> tuple[Array, Array]:
+        outcome = draw.outcome(market.design)
+        likeliest = jnp.eye(outcome.membership.shape[1])[outcome.membership.argmax(axis=1)]
+        updated = SegmentedChoice(outcome.choices, jnp.log(outcome.membership), outcome.owner)
+        log_likelihood = updated.log_prob(seen.counts).sum()
+        return log_likelihood, by_row(outcome.given(likeliest).probs, market.positions)
+
+    arguments = Market.of(replay, panel), replay.design(panel)
+    log_likelihood, chance = next(replay.over_draws(answer, replay.known(panel), *arguments))
+    favourite = pd.Series(chance).groupby(panel.task).idxmax().to_numpy()
+    return float(log_likelihood), panel.counts[favourite].sum() / panel.counts.sum()
+
+
+def segment_table(
+    model: SegmentModel,
+    data: ChoiceData,
+    classes: Iterable[int] = (1, 2, 3, 4),
+    *,
+    holdout: Source | None = None,
+    bootstrap: int | None = 25,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit by `ml` with each number of classes. Further keywords go to `zoo.fit`.
+
+    BIC counts the choices. DIC's effective parameters are the log-likelihood less its mean at
+    the bootstrap's estimates. Held-out people keep the segment chances of the training data.
+    """
+    rows = {}
+    for count in classes:
+        changes: Any = {"classes": count} | ({"membership": None} if count == 1 else {})
+        sized = dataclasses.replace(model, **changes)
+        fit = inference.fit(sized, data, sampler="ml", bootstrap=bootstrap, **options)
+        height, size = fit.run["log_likelihood"], fit.run["parameters"]
+        row = {"log_likelihood": height, "parameters": size, "AIC": 2 * size - 2 * height}
+        row["BIC"] = size * np.log(data._panel.counts.sum()) - 2 * height
+        if "bootstrap_log_likelihood" in fit.run:
+            effective = height - fit.run["bootstrap_log_likelihood"]
+            row |= {"DIC": 2 * (effective - height), "DIC_parameters": effective}
+        replay = _segmented(fit, at_estimate=True)
+        row["hit_rate"] = _scores(replay, None)[1]
+        if holdout is not None:
+            row["holdout_log_likelihood"], row["holdout_hit_rate"] = _scores(replay, holdout)
+        rows[count] = row | {"converged": fit.converged}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("classes")
+
+
+def _by_person(panel: Panel, columns: Sequence[str]) -> dict[str, np.ndarray]:
+    def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sums = (
+            np.bincount(panel.person, x, len(panel.people)) for x in (values * weights, weights)
+        )
+        with np.errstate(invalid="ignore"):
+            return np.divide(*sums)
+
+    found = {"tasks": np.bincount(panel.task_person).astype(float)}
+    for code, label in enumerate(panel.labels[:20]):
+        found[f"share[{label}]"] = mean(panel.alternative == code, panel.counts)
+    inside = panel.counts * (panel.alternative != panel.outside)
+    return found | {name: mean(panel.attribute(name), inside) for name in columns}
+
+
+def segment_profiles(fit: Fit, columns: str | Sequence[str] = ()) -> pd.DataFrame:
+    """Each segment's people, and their mean tasks, shares, and columns at their choices."""
+    replay = _segmented(fit)
+    chance = fit._groups["states"]["segment"].to_numpy()
+    chance = chance.reshape(-1, *chance.shape[2:])
+    measures = {"people": chance.sum(axis=1)}
+    names = [columns] if isinstance(columns, str) else columns
+    for name, values in _by_person(replay.panel(), names).items():
+        measures[name] = np.nan_to_num(values) @ chance / (~np.isnan(values) @ chance)
+    return labelled(measures, range(1, chance.shape[2] + 1), "segment")
+
+
+def response(
+    fit: Fit, points: pd.DataFrame, *, on: Any = None, draws: int | None = None
+) -> pd.DataFrame:
+    """Utility at each row of `points`, less that at the first, for each segment.
+
+    The columns of `points` name attributes of the alternative `on`, by default the first. Its other
+    numbers stay at their means.
+    """
+    replay = _segmented(fit, draws)
+    panel = replay.panel()
+    code = panel.alternative[panel.inside].min() if on is None else panel.code(on)
+    own = np.flatnonzero(panel.alternative == code)
+    frame = panel.rows.frame
+    # A column of few values may be a factor, whose mean would be no level.
+    numbers = [
+        x
+        for x in frame.select_dtypes("number")
+        if x not in panel.rows.ids and frame[x].nunique() > 12
+    ]
+    columns = {name: frame[name].iloc[panel.inside].mean() for name in numbers}
+    columns |= {panel.rows.column(name).name: points[name].to_numpy() for name in points}
+    probe = dataclasses.replace(
+        panel.take(np.full(len(points), own[0])).assign(columns),
+        task=np.arange(len(points)),
+        task_person=np.arange(len(points)),
+        people=tuple(range(len(points))),
+        weights=None,
+    )
+
+    def answer(draw: Draw, _: Array, design: Any, positions: Array) -> Array:
+        utility = jnp.stack([by_row(x, positions) for x in draw.outcome(design).choices.utility])
+        return utility - utility[:, :1]
+
+    found = replay.stacked(
+        answer, np.full(len(points), -1), replay.design(probe), replay.positions(probe)
+    )
+    segments = pd.concat({k + 1: points for k in range(found.shape[1])}, names=["segment"])
+    return segments.droplevel(1).assign(**interval(found))
+
+
+def error_density(fit: Fit, points: Sequence[float], *, on: Any = None) -> pd.DataFrame:
+    """The density of the error of `on`, by default the first alternative, less the base's."""
+    replay = _segmented(fit)
+    panel = replay.panel()
+    if "errors" not in replay.fitted_design.terms:
+        raise InputError("Only DistributionFree estimates its errors' distribution.")
+    base = panel.base(replay.model.base)
+    code = int(base == 0) if on is None else panel.code(on)
+    if code == base:
+        raise InputError(f"{on!r} is the base, so its error is the zero of the others.")
+
+    def answer(draw: Draw, _: Array, design: Any) -> tuple[Array, ...]:
+        choices = draw.outcome(design).choices
+        return choices.weights, choices.locs[:, code], choices.scales
+
+    weights, locs, scales = (x[:, None] for x in replay.stacked(answer, None, replay.fitted_design))
+    density = np.sum(weights * logistic.pdf(np.asarray(points)[:, None], locs, scales), axis=-1)
+    return pd.DataFrame({"error": points} | interval(density))
