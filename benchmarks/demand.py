@@ -41,6 +41,8 @@ def nonhomothetic(scratch: Path) -> None:
     parameters = np.array([[0, 0.4, -0.3], [0.2, 0.05, 0.5]])
     arguments = jax.device_put((*parameters, log_price, z, np.eye(3)[:, choice]))
     seconds = harness.median_seconds(lambda: run(*arguments))
+    if not np.isclose(run(*arguments), theirs, rtol=1e-6):
+        raise SystemExit(f"The log-likelihoods differ: {run(*arguments)} and bayesm's {theirs}.")
     print(f"bayesm: {theirs:.4f} in {1000 * their_seconds:.1f} ms")
     print(f"zoo: {run(*arguments):.4f} in {1000 * seconds:.1f} ms, {their_seconds / seconds:.1f}x")
 

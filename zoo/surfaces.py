@@ -131,7 +131,7 @@ class SurfaceModel(SegmentModel):
         preset = dist.Normal(0.0, _STEP_SD).expand([len(groups), shapes.parameter_count(*form)])
         notes = hidden() | {"penalised": True, "jitter": 0.5}
         steps = numpyro.sample("surface", priors.choose("surface", preset.to_event(2)), infer=notes)
-        total = 0.0
+        total = jnp.zeros(())
         for group, logs in zip(groups, steps, strict=True):
             values = _TYPICAL_RISE * shapes.coefficients(fastmath.exp(logs), *form)
             positions = [centre[k] + offsets[k] for k in group]

@@ -20,13 +20,13 @@ _COUNT_EDGES = (0, 1, 2, 3, 5, 10, 20, 50, 100)
 _RARE = 0.005
 
 
-def _replicate(outcome: Any, key: Array, observed: Array) -> Array:
+def _replicate(outcome: Any, key: Array, observed: Array, repeats: bool) -> Array:
     outcome = getattr(outcome, "cells", outcome)
     if isinstance(outcome, ChoiceCount) and outcome.shocks is None:
         # The paper's rule has no simulator, so a cell gets as many shocks as its expected count.
         shocks = jnp.maximum(jnp.round(outcome.mean), 1)
         outcome = ChoiceCount(outcome.share, outcome.location, shocks)
-    if hasattr(outcome, "repeated"):
+    if repeats and hasattr(outcome, "repeated"):
         outcome = outcome.repeated(observed.sum(axis=-1))
     rows = observed.shape[: observed.ndim - outcome.event_dim]
     return outcome.expand(rows).sample(key)
@@ -74,12 +74,13 @@ def predictive_check(fit: Fit, *, draws: int | None = 200) -> pd.DataFrame:
     replay = Replay(fit, draws)
     panel = replay.data._panel if isinstance(replay.data, ChoiceData) else None
     positions = None if panel is None else replay.positions(panel)
+    repeats = panel is not None and (panel.totals != 1).any()
 
     def outcomes(draw: Draw, key: Array, design: Any, positions: Array | None) -> Any:
         site, outcome = draw.site(design), draw.outcome(design)
         if hasattr(outcome, "replicate"):
             return outcome.replicate(key)
-        pair = [site["value"], _replicate(outcome, key, site["value"])]
+        pair = [site["value"], _replicate(outcome, key, site["value"], repeats)]
         if getattr(outcome, "observed", None) is not None:
             pair = [values * outcome.observed for values in pair]
         if positions is None:

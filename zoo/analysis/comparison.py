@@ -145,7 +145,8 @@ def _table_scores(replay: Replay, table: Table) -> tuple[np.ndarray, np.ndarray]
         chance = chance.reshape(y.shape)
         return jnp.concatenate([jnp.sum(chance * y, axis=1)[None], (chance * ~y).T])
 
-    means = sum(replay.over_draws(answer, replay.known(table), market, observed)) / replay.draws
+    answers = replay.over_draws(answer, replay.known(table), market, observed)
+    means = np.asarray(sum(answers)) / replay.draws
     hit = np.where(np.isnan(means[1]), np.nan, means.argmax(axis=0) == 0)
     return np.log(means[0]), np.stack([hit, np.ones_like(hit)])
 

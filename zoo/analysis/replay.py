@@ -23,6 +23,8 @@ from zoo.inference.devices import cores
 from zoo.specification import ChoiceModel, Model
 
 _AT_ONCE = 8
+# With fewer numbers than this to read in all, optimising the code takes longer than it saves.
+_BRIEF = 5_000_000
 _OWN_DATA = "the fit's data"
 _WRAPPERS = dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution
 
@@ -175,7 +177,8 @@ class Replay:
 
         with jax.enable_x64(True):
             shared = jax.device_put((known, arrays))
-            jitted = jax.jit(at, compiler_options=compiler_options(once=False))
+            is_brief = self.draws * sum(x.size for x in arrays.values()) < _BRIEF
+            jitted = jax.jit(at, compiler_options=compiler_options(once=is_brief))
             compiled = jitted.lower(0, state(0), *shared).compile()
 
         def run(index: int) -> Any:

@@ -44,8 +44,8 @@ def _warn_of_ratio(slopes: np.ndarray, weights: np.ndarray, price: str) -> None:
     if (share := np.sum(weights * (slopes >= 0)) / weights.sum()) > _WRONG_SIGN:
         warnings.warn(
             f"The slope in {price!r} can be near zero: it is not negative for {share:.1%} of "
-            "people and draws. A ratio to it has no mean, so read the middle quantiles. A lognormal "
-            f"coefficient (negative={price!r}) or a fixed one avoids this.",
+            "people and draws. A ratio to it has no mean, so read the middle quantiles. A "
+            f"lognormal coefficient (negative={price!r}) or a fixed one avoids this.",
             InputWarning,
             stacklevel=3,
         )

@@ -58,7 +58,7 @@ def check_choice_terms(panel: Panel, parts: Sequence[Columns]) -> None:
 
 
 def margins(panel: Panel, values: np.ndarray) -> np.ndarray:
-    """Differences of terms that are all positive, times the coefficients, if no choice surprises."""
+    """Differences of terms. Times the coefficients, all are positive if no choice surprises."""
     chosen, reference = panel.counts > 0, np.zeros(len(panel.task_person), int)
     reference[panel.task[chosen]] = np.flatnonzero(chosen)
     others = (panel.totals > 0)[panel.task] & (reference[panel.task] != np.arange(len(chosen)))

@@ -45,8 +45,8 @@ class Layout:
             if not (owner := layout.person or self.task or self.person):
                 raise InputError("Name the task column, the person column, or both.")
             tasks = table.codes(self.task)[0] if self.task else np.zeros(len(table), int)
-            return _check(table, layout, owner, *table.codes(owner), tasks, fitted)
-        labels = self.alternatives or (fitted and fitted.alternatives)
+            return _check(table, layout, owner, table.codes(owner), tasks, fitted)
+        labels = self.alternatives or (fitted.alternatives if fitted else None)
         long, sources, available = wide.lengthen(
             table, self.choice, self.varying, self.available, labels, self.outside, bool(fitted)
         )
@@ -54,7 +54,7 @@ class Layout:
         people = long.codes(owner) if owner else (sources, list(range(1, len(table) + 1)))
         tasks = long.codes(self.task)[0] if self.task else sources
         layout = replace(layout, alternative=wide.ALTERNATIVE, available=available)
-        return _check(long, layout, owner or "row", *people, tasks, fitted)
+        return _check(long, layout, owner or "row", people, tasks, fitted)
 
 
 def _chosen_labels(
@@ -137,13 +137,12 @@ def _check(
     rows: Table,
     layout: Layout,
     person_name: str,
-    person: np.ndarray,
-    people: list[Any],
+    owners: tuple[np.ndarray, list[Any]],
     task_in_person: np.ndarray,
     fitted: Panel | None,
 ) -> Panel:
     assert layout.alternative
-    alternative, found = rows.codes(layout.alternative)
+    (person, people), (alternative, found) = owners, rows.codes(layout.alternative)
     codes, labels = _labels(found, layout.outside, fitted)
     alternative, span = codes[alternative], task_in_person.max() + 1
     keys, first_rows, task = np.unique(

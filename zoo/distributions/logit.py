@@ -79,7 +79,7 @@ class LogitChoice(dist.Distribution):
     """
 
     support = constraints.independent(constraints.nonnegative_integer, 1)
-    pytree_data_fields = ("utility", "choices")
+    pytree_data_fields: tuple[str, ...] = ("utility", "choices")
 
     def __init__(
         self,
@@ -106,6 +106,11 @@ class LogitChoice(dist.Distribution):
         return LogitChoice(self.utility, choices=choices)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        if isinstance(self.choices, int) and self.choices == 1:
+            # Many times quicker than the multinomial's binomials.
+            running = jnp.cumsum(self.probs, axis=-1)
+            uniform = jax.random.uniform(key, (*sample_shape, *self.batch_shape, 1))
+            return jnp.diff(1.0 * (running > uniform * running[..., -1:]), prepend=0)
         choices = jnp.broadcast_to(self.choices, (*sample_shape, *self.batch_shape))
         return jax.random.multinomial(key, choices, self.probs, shape=self.shape(sample_shape))
 

@@ -18,7 +18,7 @@ from custom_samplers.compiling import held
 from custom_samplers.probit import ghk, tails
 from zoo.distributions.kuhn_tucker import Goods, Problem, total
 
-Cells = Float[Array, "*#batch good"]
+Cells = Float[Array, "*#batch good"] | float
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -184,7 +184,8 @@ class VarietyDemand(dist.Distribution):
 
     def _average(self, answer: Callable[[Problem], Array]) -> Array:
         """Over quasi-random errors."""
-        points, shifts = ghk.shifted_sobol(*self.problem.price.shape, _DEMAND_DRAWS)
+        goods, rows = self.problem.price.shape
+        points, shifts = ghk.shifted_sobol(goods, rows, _DEMAND_DRAWS)
 
         def one(point: Array) -> Array:
             return answer(

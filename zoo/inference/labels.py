@@ -15,12 +15,12 @@ from zoo.inference.objective import Objective
 def settle(objective: Objective, vector: np.ndarray) -> np.ndarray:
     """The optimum with its largest segment first. The recorder keeps it as its reference."""
     recorder = objective.recorder
-    if not recorder.segments:
+    if not (site := recorder.segments):
         return vector
 
     def by_size(vector: Array, arrays: Arrays) -> tuple[Array, Array]:
         trace = objective.trace(vector, arrays)
-        membership = trace[recorder.segments]["value"]
+        membership = trace[site]["value"]
         order = jnp.argsort(-membership.sum(axis=0))
         values = recorder.permuted({name: trace[name]["value"] for name in recorder.latent}, order)
         trace = recorder.trace(objective.design(arrays), values)

@@ -8,7 +8,7 @@ import pandas as pd
 from jax import Array, lax
 from scipy.stats import norm
 
-from custom_samplers.compiling import Arrays, call_once
+from custom_samplers.compiling import Arrays, compiler_options
 from custom_samplers.reading.sites import Values
 from zoo.errors import InputError, listing
 from zoo.inference import diagnostics, labels
@@ -26,23 +26,26 @@ _DRAWS = 1000
 _BOOTSTRAP_TOLERANCE = 0.1
 
 
-def _describe(objective: Objective, best: np.ndarray, draws: np.ndarray, align: bool) -> Any:
-    """The summary's rows at the estimate, with their Jacobian and people's; then at each draw."""
+def _describe(objective: Objective, best: np.ndarray, draws: np.ndarray, refits: bool) -> Any:
+    """People and the summary's Jacobian at the estimate; then it and each draw, on a first axis."""
     recorder = objective.recorder
 
-    def at(vector: Array, arrays: Arrays, align: bool) -> tuple[Array, Values]:
-        trace, design = objective.trace(vector, arrays), objective.design(arrays)
-        values = {name: trace[name]["value"] for name in recorder.latent}
-        trace = recorder.trace(design, recorder.aligned(design, values) if align else values)
-        return recorder.parameters(trace), recorder.state(trace)
+    def describe(vectors: Array, arrays: Arrays) -> Any:
+        def at(vector: Array) -> tuple[Array, Values, Array | None]:
+            trace, design = objective.trace(vector, arrays), objective.design(arrays)
+            values = {name: trace[name]["value"] for name in recorder.latent}
+            trace = recorder.trace(design, recorder.aligned(design, values) if refits else values)
+            likelihood = objective.parts(vector, arrays)[0].sum() if refits else None
+            return recorder.parameters(trace), recorder.state(trace), likelihood
 
-    def describe(best: Array, draws: Array, arrays: Arrays) -> Any:
-        jacobian = jax.jacfwd(lambda vector: at(vector, arrays, False)[0])(best)
-        people = recorder.people_moments(objective.trace(best, arrays))
-        by_draw = lax.map(lambda vector: at(vector, arrays, align), draws)
-        return at(best, arrays, False)[0], jacobian, people, *by_draw
+        jacobian = jax.jacfwd(lambda x: recorder.parameters(objective.trace(x, arrays)))(vectors[0])
+        people = recorder.people_moments(objective.trace(vectors[0], arrays))
+        return people, jacobian, *lax.map(at, vectors)
 
-    return jax.device_get(call_once(describe, best, draws, objective.arrays))
+    # People's segments take a pass over the data at every draw.
+    options = compiler_options(once=refits or not recorder.segments)
+    vectors = np.vstack([best, draws])
+    return jax.device_get(jax.jit(describe, compiler_options=options)(vectors, objective.arrays))
 
 
 def _resample(
@@ -86,10 +89,14 @@ def maximise(
         if failed := np.isnan(sampled[:, 0]).sum():
             problems.append(f"{failed} of {bootstrap} bootstrap fits failed, and were left out.")
         sampled = sampled[~np.isnan(sampled[:, 0])]
-        facts["bootstrap_log_likelihood"] = float(objective.log_likelihoods(sampled).mean())
     else:
         sampled = best + np.random.default_rng(seed).normal(size=(_DRAWS, len(best))) @ factor.T
-    values, jacobian, people, draws, states = _describe(objective, best, sampled, bool(bootstrap))
+    people, jacobian, rows, states, likelihoods = _describe(
+        objective, best, sampled, bool(bootstrap)
+    )
+    values, draws = rows[0], rows[1:]
+    if bootstrap:
+        facts["bootstrap_log_likelihood"] = float(likelihoods[1:].mean())
 
     loadings = jacobian @ factor
     errors = np.linalg.norm(loadings, axis=1)
@@ -113,9 +120,9 @@ def maximise(
         draws=draws[None],
         summary=summary,
         state_draws=list(range(len(draws))),
-        states={name: value[None] for name, value in states.items()},
+        states={name: value[None, 1:] for name, value in states.items()},
         people=np.stack([people[0], np.sqrt(np.maximum(people[1], 0))]),
         problems=problems,
         facts={"seconds": clock.seconds} | facts,
-        estimate=labels.constrained(objective, best),
+        estimate={name: value[0] for name, value in states.items()},
     )

@@ -43,7 +43,7 @@ def _minimise(loss: Callable[[Array], Array], size: int, tolerance: Array) -> tu
     start = jnp.zeros(size)
     value, grad = jax.value_and_grad(loss)(start)
     state = optax.tree.set(solver.init(start), value=value, grad=grad)
-    position, state, _ = lax.while_loop(unfinished, step, (start, state, jnp.inf))
+    position, state, _ = lax.while_loop(unfinished, step, (start, state, value + jnp.inf))
     return position, optax.tree.get(state, "value")
 
 
@@ -72,7 +72,7 @@ class Objective:
         start, jitter = call_once(starting_values, design)
         vector, self.unravel = ravel_pytree(start)
         self.start, self.jitter = np.asarray(vector), np.asarray(ravel_pytree(jitter)[0])
-        self.units = jax.eval_shape(self._parts, vector, self.arrays)[0].size
+        self.units = jax.eval_shape(self.parts, vector, self.arrays)[0].size
 
     def design(self, arrays: Arrays) -> Any:
         return self._restore(arrays)
@@ -80,7 +80,7 @@ class Objective:
     def trace(self, vector: Array, arrays: Arrays) -> Trace:
         return Program(self._model, (self._restore(arrays),), {}).at(self.unravel(vector), ())
 
-    def _parts(self, vector: Array, arrays: Arrays) -> tuple[Array, Array]:
+    def parts(self, vector: Array, arrays: Arrays) -> tuple[Array, Array]:
         """The log-likelihood of each person, or of each row where there are none; the penalty."""
         likelihoods, penalty = [], jnp.zeros(())
         for site in self.trace(vector, arrays).values():
@@ -93,7 +93,7 @@ class Objective:
         return jnp.concatenate(likelihoods), penalty
 
     def _loss(self, vector: Array, weights: Array, arrays: Arrays) -> Array:
-        likelihoods, penalty = self._parts(vector, arrays)
+        likelihoods, penalty = self.parts(vector, arrays)
         return penalty - weights @ likelihoods
 
     def _descend(
@@ -107,7 +107,7 @@ class Objective:
 
     def _differentiate(self, vector: Array, penalised: Array, arrays: Arrays) -> Any:
         def loss(vector: Array) -> tuple[Array, Array]:
-            likelihoods, penalty = self._parts(vector, arrays)
+            likelihoods, penalty = self.parts(vector, arrays)
             return penalised * penalty - likelihoods.sum(), likelihoods.sum()
 
         def column(direction: Array) -> Any:
@@ -144,13 +144,12 @@ class Objective:
         (gradient, likelihood), hessian = jax.device_get(self._derivatives(*arguments))
         return float(likelihood[0]), gradient[0], (hessian + hessian.T) / 2
 
-    def log_likelihoods(self, vectors: np.ndarray) -> np.ndarray:
-        def each(vectors: Array, arrays: Arrays) -> Array:
-            return lax.map(lambda vector: self._parts(vector, arrays)[0].sum(), vectors)
 
-        return np.asarray(call_once(each, vectors, self.arrays))
+@jax.jit
+def _whitener(hessian: Array) -> Array:
+    return linalg.whitener(linalg.nearest_positive(hessian))
 
 
 def whitener(hessian: np.ndarray) -> np.ndarray:
     """Rows in whose coordinates the Hessian, made positive, is the identity."""
-    return np.asarray(call_once(lambda h: linalg.whitener(linalg.nearest_positive(h)), hessian))
+    return np.asarray(_whitener(hessian))

@@ -23,7 +23,7 @@ _RIDGE_SD = 0.75
 _FEWEST_MEMBERS = 1.0
 
 
-def _some_states(outcome: Outcome, recorder: Recorder) -> Values:
+def _some_states(outcome: Outcome, recorder: Recorder) -> dict[str, Any]:
     if outcome.estimate:
         return {name: outcome.estimate[name][None] for name in recorder.latent}
     flat = {name: outcome.states[name] for name in recorder.latent}

@@ -171,11 +171,8 @@ class GammaLogit(TableModel):
         marginal = MarginalLogit(tastes, design.histories, self.effort)
         outcome = _Outcomes(marginal, design, self.flip)
         numpyro.sample("y", outcome, obs=design.codes, infer={"person": None})
-        report_people(
-            "tastes",
-            *map(lax.stop_gradient, marginal.posterior_moments(design.codes)),
-            design.names,
-        )
+        mean, variance = lax.stop_gradient(marginal.posterior_moments(design.codes))
+        report_people("tastes", mean, variance, design.names)
         advice = "Raise --effort (effort in Python), or sample the tastes with --sample-tastes."
         report_error("likelihood_error", marginal.error(design.codes).max(), _LARGEST_ERROR, advice)
 

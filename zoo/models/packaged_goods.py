@@ -1,5 +1,5 @@
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -98,7 +98,8 @@ class PackagedGoods(DemandModel):
         size, price, budget, brand = (
             jnp.asarray(design.extras[name]).mT for name in ("size", "price", "budget", "brand")
         )
-        brands, k = len(design.extras["brands"]), None
+        brands = len(design.extras["brands"])
+        k: Any = None
         if self.nonhomothetic:
             k = sum(own["k"][..., code, None] * (brand == code) for code in range(brands))
         quality = linear_utility(design, tastes)

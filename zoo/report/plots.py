@@ -151,7 +151,8 @@ def plot_responses(fit: Fit, columns: str | Sequence[str], *, points: int = 40) 
     figure, axes = panels(len(names), size=(4.5, 3.4))
     for each, name in zip(axes, names, strict=True):
         values = panel.attribute(name)[panel.inside]
-        grid = np.append(values.mean(), np.linspace(*np.quantile(values, [0.01, 0.99]), points))
+        low, high = np.quantile(values, [0.01, 0.99])
+        grid = np.append(values.mean(), np.linspace(low, high, points))
         spreads = pd.Series(values).groupby(panel.alternative[panel.inside]).std()
         on = panel.alternatives[spreads.idxmax()]
         table = analysis.response(fit, pd.DataFrame({name: grid}), on=on)

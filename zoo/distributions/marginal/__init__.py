@@ -72,11 +72,11 @@ class MarginalLogit(dist.Distribution):
     def _by_series(self) -> Array:
         """One product with the moment generating function, unless that would underflow."""
         series = self.histories.series
-        if series.matrix is None:
+        if (matrix := series.matrix) is None:
             return self._series()[0]
         logs = self.tastes.log_mgf(-jnp.asarray(series.points))
         is_safe = logs[series.index[:, 0]].min() > 0.8 * np.log(jnp.finfo(logs.dtype).tiny)
-        quick = jax.checkpoint(lambda: jnp.log(series.matrix @ jnp.exp(logs)))
+        quick = jax.checkpoint(lambda: jnp.log(matrix @ jnp.exp(logs)))
         return lax.cond(is_safe, quick, jax.checkpoint(lambda: self._series()[0]))
 
     def _integrals(self, effort: float) -> tuple[Array, Array, Float[Array, "history node"]]:
@@ -172,13 +172,11 @@ def _one_household(tastes: GammaTastes, histories: Histories | None, x: Array, y
     return MarginalLogit(tastes, histories).log_prob(jnp.array(1))
 
 
-def gamma_logit_log_prob(
-    x: Float[Array, "occasion attribute"], y: Any, scale: Any, shape: Any
-) -> Array:
+def gamma_logit_log_prob(x: Any, y: Any, scale: Any, shape: Any) -> Array:
     """One household's log marginal likelihood, where P(y = 1) = 1 / (1 + exp(x . tastes)).
 
-    The tastes are independent Gammas. The series serves where it is safe, and quadrature
-    elsewhere, or if x and y are being traced. An error over 1e-7 gives a warning.
+    x is (occasion, attribute), and the tastes are independent Gammas. The series serves where it
+    is safe, and quadrature elsewhere or if x and y are traced. An error over 1e-7 warns.
     """
     x, y = (part if is_traced(part) else np.asarray(part, float) for part in (x, y))
     if x.ndim != 2 or y.shape != x.shape[:1] or not x.size:

@@ -124,7 +124,7 @@ class GammaMixtureTastes(PositiveTastes):
             points = self.translation[index] + self.scale[index] * points
             return points, log_weights + jnp.log(self.weights[index]).sum()
 
-        choices = np.array(list(itertools.product(range(components), repeat=attributes)))
+        choices = jnp.array(list(itertools.product(range(components), repeat=attributes)))
         points, log_weights = jax.vmap(one)(choices)
         return points.reshape(-1, attributes), log_weights.ravel()
 
