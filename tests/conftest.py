@@ -3,6 +3,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from custom_samplers import compiling
+
 # Two devices, for chain_method="parallel". The cache makes a second run of the tests quicker.
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
@@ -17,3 +19,9 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "200")
     return command_line(monkeypatch, capsys)
+
+
+def pytest_configure(config):
+    # The short tests spend longer compiling vector instructions than those could save.
+    if config.option.markexpr == "not calibration":
+        compiling._ONE_CHAIN["xla_cpu_use_fusion_emitters"] = False

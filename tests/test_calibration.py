@@ -95,3 +95,37 @@ def test_multivariate_probit():
     model = zoo.MultivariateProbit(outcome="a,b,c", priors={"coef": NARROW})
     design = model.design(zoo.MultivariateProbit.simulate(people=20).table)
     assert_uniform(ranks(model, "overrelaxed", design, lambda d, y: dataclasses.replace(d, y=y)))
+
+
+def with_counts(design, counts):
+    return dataclasses.replace(design, _counts=1.0 * counts.mT)
+
+
+@pytest.mark.calibration
+@pytest.mark.parametrize("name", ["BinaryProbit", "OrderedProbit", "Tobit"])
+def test_regressions(name):
+    # The classic priors, since the Tobit's default ones are set by its outcomes.
+    simulation = getattr(zoo, name).simulate(people=40)
+    priors = {"coef": NARROW} | ({"cut": NARROW} if name == "OrderedProbit" else {})
+    model = dataclasses.replace(simulation.model, prior="classic", priors=priors)
+    design = model.design(simulation.table)
+    assert_uniform(ranks(model, "ghk", design, lambda d, y: dataclasses.replace(d, y=y)))
+
+
+@pytest.mark.calibration
+def test_poisson_mixture():
+    priors = {"coef": dist.Normal(1.0, 1.0), "normal_loc": NARROW}
+    model = zoo.PoissonMixture(normal="I(price - 1.5)", constants="fixed", shocks=4, priors=priors)
+    design = model.design(zoo.Logit.simulate(people=8, tasks=3).data)
+    table = zoo.distributions.ChoiceCount.tabulate(range(64), 4)
+    design = dataclasses.replace(design, extras=design.extras | {"table": table})
+    assert_uniform(ranks(model, "hierarchical", design, with_counts))
+
+
+@pytest.mark.calibration
+@pytest.mark.parametrize("name", ["Nonhomothetic", "Variety"])
+def test_demand(name):
+    simulation = getattr(zoo, name).simulate(people=6, tasks=3)
+    narrow = {"Nonhomothetic": ["log_k", "log_tau"], "Variety": ["logit_alpha"]}[name]
+    model = getattr(zoo, name)(priors=dict.fromkeys(["coef", *narrow], dist.Normal(0.0, 0.7)))
+    assert_uniform(ranks(model, "hierarchical", model.design(simulation.data), with_counts))

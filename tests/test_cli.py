@@ -99,7 +99,7 @@ def test_questions_from_a_saved_run(command, tmp_path):
     for out, terms in {"both": "price+quality", "one": "price"}.items():
         line = f"zoo fit logit logit.csv {TABLE} --fixed {terms} --sampler ml --out {out}"
         assert command(line)[0] == 0
-    pd.read_csv("logit.csv").drop(columns="choice")[:30].to_csv("new.csv", index=False)
+    pd.read_csv("logit.csv")[:600].to_csv("new.csv", index=False)
     headers = {
         "predict both new.csv": "person,task,alternative,probability,q5,q95",
         "elasticities both --of price": "alternative,wrt,mean,q5,q95",
@@ -107,7 +107,9 @@ def test_questions_from_a_saved_run(command, tmp_path):
         "surplus both --remove A": "over people,mean,q5,q95",
         "wtp both --of quality": "quantile,mean,q5,q95",
         "welfare both --alternative A --spending 50": "rise,group,mean,q5,q95,unsolved",
-        "compare one both --holdout logit.csv": "run,log_score,log_score_se,gap,gap_se,unit,hit_rate",
+        "compare one both --holdout new.csv": (
+            "run,log_score,log_score_se,gap,gap_se,unit,hit_rate"
+        ),
     }
     for question, header in headers.items():
         assert command(f"zoo {question} --draws 20 --out answer.csv --force")[0] == 0

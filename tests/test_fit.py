@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from monte_carlo import z_limit
+from monte_carlo import FALSE_ALARM, z_limit
 from scipy import optimize, special, stats
 
 import zoo
@@ -17,6 +17,9 @@ from zoo.models import REGISTRY, model_class
 from zoo.models.density import CLAW
 
 QUIET = {"progress": False}
+# The other models' recovery is checked by `make verify`.
+QUICK = ("mixed-logit", "logit-probit", "tobit", "multinomial-probit", "multivariate-probit")
+QUICK += ("latent-class", "nonhomothetic")
 
 
 def travel_mode():
@@ -99,14 +102,24 @@ def test_ml_reports_perfect_prediction():
 
 
 @pytest.mark.filterwarnings("ignore::zoo.ConvergenceWarning")
-@pytest.mark.parametrize("name", REGISTRY)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in QUICK else pytest.mark.calibration)
+        for name in REGISTRY
+    ],
+)
 def test_every_model_recovers_its_simulation_and_survives_a_save(name, tmp_path):
     simulation = model_class(name).simulate(people=400)
     fit = zoo.fit(simulation.model, simulation.data, chains=2, warmup=400, draws=250, **QUIET)
     summary = fit.summary()
     gaps = (summary["mean"] - simulation.truth).loc[simulation.truth.index] / summary["sd"]
     assert gaps.loc[simulation.truth.index].abs().max(skipna=False) < z_limit(len(simulation.truth))
-    if simulation.people is not None:
+    if "segment[1]" in fit.people():
+        chance = fit.people().to_numpy()
+        wrong = np.sum(chance.argmax(1) != simulation.people.to_numpy().argmax(1))
+        assert wrong <= stats.poisson.isf(FALSE_ALARM, np.sum(1 - chance.max(1)))
+    elif simulation.people is not None:
         z = ((fit.people() - simulation.people) / fit.people("sd")).to_numpy()
         assert np.mean(z**2) == pytest.approx(1, abs=z_limit(1) * np.std(z**2) / np.sqrt(len(z)))
 

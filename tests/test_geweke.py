@@ -63,11 +63,12 @@ def test_blocked_gibbs_with_a_binding_truncation_and_cap(monkeypatch):
     assert_right_and_bugs_caught(*geweke(kernel, mixture_statistics, plant, bugs=1))
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     ("class_sites", "person_step"),
     [
         (toy.conjugate_classes, "random-walk"),
-        pytest.param(toy.spherical_classes, "gradient", marks=pytest.mark.calibration),
+        (toy.spherical_classes, "gradient"),
     ],
 )
 def test_algorithm7(monkeypatch, class_sites, person_step):

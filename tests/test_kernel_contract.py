@@ -33,8 +33,19 @@ def noisy_people(y):
         numpyro.sample("y", dist.Normal(tastes, 1.0).to_event(1), obs=y)
 
 
-@pytest.mark.parametrize("chain_method", ["sequential", "vectorized", "parallel"])
-@pytest.mark.parametrize("kernel", [HierarchicalGibbs, BlockedGibbs, Algorithm7])
+QUICK = [(HierarchicalGibbs, "parallel"), (BlockedGibbs, "vectorized")]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "chain_method"),
+    [
+        pytest.param(
+            kernel, method, marks=() if (kernel, method) in QUICK else pytest.mark.calibration
+        )
+        for kernel in (HierarchicalGibbs, BlockedGibbs, Algorithm7)
+        for method in ("sequential", "vectorized", "parallel")
+    ],
+)
 def test_every_chain_method(kernel, chain_method):
     y = np.random.default_rng(0).normal(2.0, 0.3, (30, 1))
     model = (
@@ -73,6 +84,7 @@ def test_a_second_data_set_gets_its_own_posterior_under_the_progress_bar(monkeyp
         assert excess(mcmc.get_samples()["mean"][None], 30 * level / 32) < 1
 
 
+@pytest.mark.calibration
 def test_a_zoo_model_runs_in_plain_numpyro_in_float32():
     simulation = zoo.LogitProbit.simulate(people=60, tasks=6)
     model = simulation.model

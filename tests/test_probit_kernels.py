@@ -113,7 +113,7 @@ def no_constraint_jacobian(monkeypatch, bug):
 @pytest.mark.parametrize(
     ("kernel", "model", "bug"),
     [
-        (NonidentifiedGibbs, multinomial, no_jacobian),
+        slow(NonidentifiedGibbs, multinomial, no_jacobian),
         (IdentifiedGibbs, multinomial, printed_formula),
         (GHKHamiltonian, multinomial, no_weight),
         (OVERRELAXED, multivariate, no_jacobian),
@@ -185,7 +185,7 @@ def simulated(model):
 @pytest.mark.parametrize(
     ("example", "samplers"),
     [
-        (three_alternatives, ["overrelaxed"]),
+        slow(three_alternatives, ["overrelaxed"]),
         slow(three_alternatives, ["ghk", "identified", "nonidentified"]),
         slow(shared_with_gaps, ["overrelaxed", "identified", "ghk"]),
         slow(partial(simulated, zoo.MultivariateProbit), ["overrelaxed"]),

@@ -62,7 +62,9 @@ def poisson_outcome(design):
     design.observe(dist.Poisson(EXPOSURE * jnp.exp(design.utility("x", tastes))))
 
 
-@pytest.mark.parametrize("variant", [nonlinear_price, positive_parameter])
+@pytest.mark.parametrize(
+    "variant", [nonlinear_price, pytest.param(positive_parameter, marks=pytest.mark.calibration)]
+)
 def test_a_variant_on_normal_tastes(variant):
     design = choices().design(x="price + quality")
     ours = zoo.fit(variant, design, draws=1500, **RUN)
@@ -73,6 +75,7 @@ def test_a_variant_on_normal_tastes(variant):
     )
 
 
+@pytest.mark.calibration
 def test_a_poisson_outcome_on_dirichlet_process_tastes():
     design = panel(lambda random, utility: random.poisson(EXPOSURE * np.exp(utility))).design(
         x="price + quality"
