@@ -80,7 +80,7 @@ def test_a_mistake_exits_with_status_2_and_one_message(command, tmp_path, line, 
 def test_importing_changes_no_jax_setting_and_the_command_starts_without_jax():
     program = (
         "import sys, zoo.cli; assert 'jax' not in sys.modules\n"
-        "import jax, zoo, custom_samplers; [getattr(command, name) for name in dir(zoo)]\n"
+        "import jax, zoo, custom_samplers; [getattr(zoo, name) for name in dir(zoo)]\n"
         "jax.config.update('jax_num_cpu_devices', 3)\n"
         "print(jax.device_count(), jax.numpy.ones(1).dtype)"
     )
