@@ -157,7 +157,7 @@ def test_nonhomothetic_demand_at_a_new_budget_and_the_value_of_a_brand():
     table = simulation.table.assign(budget=lambda t: 2.0 + t["trip"])
     data = zoo.ChoiceData.from_long(table, **simulation.layout)
     sites = {"coef": [[0.3, -0.1]] * 2, "log_k": [np.log(K)] * 2, "log_tau": [[np.log(2)]] * 2}
-    fit = fit_at(zoo.Nonhomothetic(budget="budget"), data, **sites)
+    fit = fit_at(model := zoo.Nonhomothetic(budget="budget"), data, **sites)
     price, budget = (table[name].to_numpy().reshape(-1, 3) for name in ("price", "budget"))
 
     def utility(budget, price=price):
@@ -176,6 +176,10 @@ def test_nonhomothetic_demand_at_a_new_budget_and_the_value_of_a_brand():
     assert analysis.removal_value(fit, "premium", draws=2).loc["all", "mean"] == pytest.approx(
         expected
     )
+    sites = {name: [*values, values[0]] for name, values in sites.items()}
+    sites["coef"][2] = [0.3, 8.0]
+    with pytest.warns(zoo.InputWarning, match="the mean over all is unstable"):
+        analysis.removal_value(fit_at(model, data, **sites), "premium", draws=3)
 
 
 def test_variety_demand_at_new_prices_keeps_the_spending():

@@ -197,5 +197,13 @@ def removal_value(
     everything = np.bincount(by_task[1], by_task[0], len(panel.people))
     with np.errstate(invalid="ignore"):
         unsolved = 1 - sums[:, 1].mean(axis=0) / np.append(everything.sum(), everything)
-        columns = interval(sums[:, 0] / sums[:, 1]) | {"unsolved": unsolved}
+        values = sums[:, 0] / sums[:, 1]
+    if values[:, 0].mean() > 2 * np.median(values[:, 0]) > 0:
+        warnings.warn(
+            "A few tasks need a vast sum, so the mean over all is unstable. Use people's own rows, "
+            "and their median.",
+            InputWarning,
+            stacklevel=2,
+        )
+    columns = interval(values) | {"unsolved": unsolved}
     return pd.DataFrame(columns, pd.Index(["all", *panel.people], name=panel.person_name))
