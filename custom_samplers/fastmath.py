@@ -31,15 +31,18 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return horner(coefficients[::2]) + x * horner(coefficients[1::2])
 
 
+def _two_to(power: Array) -> Array:
+    return lax.bitcast_convert_type((power + _EXPONENT_BIAS) << _MANTISSA_BITS, jnp.float64)
+
+
 @jax.custom_jvp
 def exp(x: Array) -> Array:
     if x.dtype != jnp.float64:
         return jnp.exp(x)
     power = lax.round(x / math.log(2), lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = x - power * _LOG2_HIGH - power * _LOG2_LOW
-    bits = (power.astype(jnp.int32) + _EXPONENT_BIAS).astype(jnp.int64) << _MANTISSA_BITS
     series = polynomial([1 / math.factorial(k) for k in range(13)], rest)
-    value = series * lax.bitcast_convert_type(bits, jnp.float64)
+    value = series * _two_to(power.astype(jnp.int32).astype(jnp.int64))
     return jnp.where(x < -708, 0.0, jnp.where(x > 709.4, jnp.inf, value))
 
 
@@ -55,7 +58,8 @@ def log(x: Array) -> Array:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     power = (bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
-    mantissa = lax.bitcast_convert_type(bits - (power << _MANTISSA_BITS), jnp.float64)
+    # By products, not by bits: within a scan, a second derivative bypasses the rule below.
+    mantissa = x * _two_to(-(power >> 1)) * _two_to((power >> 1) - power)
     ratio = (mantissa - 1) / (mantissa + 1)
     artanh = ratio * polynomial([1 / k for k in range(1, 21, 2)], ratio * ratio)
     value = power.astype(jnp.int32).astype(jnp.float64) * math.log(2) + 2 * artanh
