@@ -26,6 +26,12 @@ def _is_key(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def _placed_like(like: Any, saved: np.ndarray) -> Any:
+    """Unlike `device_put`, this serves a sharding that spans processes."""
+    array = jax.make_array_from_callback(saved.shape, like.sharding, lambda index: saved[index])
+    return jax.random.wrap_key_data(array) if _is_key(like) else array
+
+
 def _key_data(leaf: Array) -> Array:
     return jax.random.key_data(leaf) if _is_key(leaf) else leaf
 
@@ -68,12 +74,7 @@ class Chain:
         saved = list(kind("state ").values())
         if [x.shape for x in saved] != [_key_data(leaf).shape for leaf in leaves]:
             raise InputError("The checkpoint is of another model, or of another version's sampler.")
-        pairs = zip(saved, leaves, strict=True)
-        leaves = [
-            jax.device_put(jax.random.wrap_key_data(x) if _is_key(like) else x, like.sharding)
-            for x, like in pairs
-        ]
-        self.state = jax.tree.unflatten(structure, leaves)
+        self.state = jax.tree.unflatten(structure, map(_placed_like, leaves, saved))
         self.warmed, self.draws, self._blocks, self._stride, *kept = arrays["counters"].tolist()
         self.totals, self.parameters = list(kind("total ").values()), list(kind("draws ").values())
         sites = kind("site ")
