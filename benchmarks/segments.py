@@ -27,7 +27,10 @@ def _row(name: str, arguments: list[object], scratch: Path) -> dict[str, float]:
 
 def monotone(scratch: Path) -> dict[str, dict[str, float]]:
     fit = harness.simulated("monotone", zoo.Monotone.simulate(), scratch)
-    return {"with 25 bootstrap fits": _row("default", fit, scratch)}
+    return {
+        "with 2 bootstrap fits": _row("least", [*fit, "--bootstrap", 2], scratch),
+        "with 25 bootstrap fits": _row("default", fit, scratch),
+    }
 
 
 def flexmix(scratch: Path) -> dict[str, dict[str, float]]:

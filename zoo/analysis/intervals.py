@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 _TAIL = 0.05
-_BATCH = 50
+_BATCH = 125
 _BLOCK = 2048
 # Past this many values in all, the tails are kept in single precision.
 _MOST_DOUBLES = 20_000_000
@@ -25,7 +25,7 @@ def interval(draws: np.ndarray) -> dict[str, np.ndarray]:
 
 def streamed_interval(draws: Iterable[np.ndarray], count: int, size: int) -> dict[str, np.ndarray]:
     """`interval` of `count` vectors of length `size`, of which only the tails are held at once."""
-    if count * size <= _MOST_DOUBLES or count < 2 * _BATCH:
+    if count * size <= _MOST_DOUBLES or count < 1 / _TAIL:
         return interval(np.stack(list(draws)))
     place, fraction = divmod(_TAIL * (count - 1), 1)
     keep = int(place) + 2
