@@ -20,7 +20,10 @@ def write_csv(table: pd.DataFrame, file: str | os.PathLike[str]) -> None:
     """The index is written if it has a name."""
     table = table.reset_index(drop=not any(table.index.names), allow_duplicates=True)
     for position, kind in enumerate(table.dtypes):
-        if not pd.api.types.is_numeric_dtype(kind):
+        if kind == "float64":
+            # Python prints the same digits as NumPy, sooner.
+            table.isetitem(position, table.iloc[:, position].astype(object))
+        elif not pd.api.types.is_numeric_dtype(kind):
             column = table.iloc[:, position].astype(object)
             changed = {x: _as_text(x) for x in column.unique() if _as_text(x) is not x}
             table.isetitem(position, column.replace(changed) if changed else column)
