@@ -11,7 +11,8 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 from custom_samplers import fastmath
 
@@ -20,6 +21,13 @@ Shape = tuple[int, ...]
 
 # A candidate is accepted with probability over 0.95, so all of them fail less than once in 10^10.
 _GAMMA_CANDIDATES = 8
+
+
+def _on_every_device(values: Array) -> Array:
+    """Under a mesh each device makes the whole pool, or slices of it would cross between them."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return values
+    return lax.with_sharding_constraint(values, PartitionSpec())
 
 
 class _Pool:
@@ -33,7 +41,7 @@ class _Pool:
         start, self.used = self.used, self.used + math.prod(shape)
         if self.values is None:
             return jnp.full(shape, 0.5, float)
-        return self.values[start : self.used].reshape(shape)
+        return _on_every_device(self.values[start : self.used].reshape(shape))
 
 
 class Noise:

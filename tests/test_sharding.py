@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -28,8 +29,19 @@ options = {"chains": 1, "warmup": 5, "draws": 8, "thin": 1, "progress": False}
 fits = [zoo.fit(simulation.model, simulation.data, shard=x, **options) for x in (False, True)]
 largest = max(programs[-1].arrays.values(), key=lambda array: array.size)
 share = largest.addressable_shards[0].data.size / largest.size
-print(json.dumps([share, *(fit.summary()["mean"].tolist() for fit in fits)]))
+means = [fit.summary()["mean"].tolist() for fit in fits]
+print(json.dumps([share, programs[-1].block.as_text(), *means]))
 """
+EXCHANGE = re.compile(
+    r"= (.*) (?:all-gather|all-reduce|all-to-all|collective-permute)\(.*while/body"
+)
+
+
+def exchanged_in_a_sweep(program):
+    """The shape of each array that crosses between devices, but for warm-up's curvature."""
+    found = [EXCHANGE.search(line) for line in program.splitlines() if "/retune/" not in line]
+    shapes = re.findall(r"\[([\d,]+)\]", " ".join(match[1] for match in found if match))
+    return [list(map(int, shape.split(","))) for shape in shapes]
 
 
 @pytest.mark.parametrize(
@@ -44,8 +56,10 @@ print(json.dumps([share, *(fit.summary()["mean"].tolist() for fit in fits)]))
 )
 def test_four_devices_give_the_chain_of_one(model):
     command = [sys.executable, "-W", "ignore", "-c", FOUR_DEVICES, model]
-    share, alone, sharded = json.loads(subprocess.check_output(command, timeout=600))
+    share, program, alone, sharded = json.loads(subprocess.check_output(command, timeout=600))
     assert share == 0.25
+    # No axis is as long as a device's share of the people.
+    assert max(map(max, exchanged_in_a_sweep(program))) < 203 // 4
     np.testing.assert_allclose(sharded, alone, rtol=1e-6, atol=1e-8)
 
 

@@ -38,6 +38,7 @@ class Clock(NamedTuple):
     def measure(self, retune: Callable[[Any, Tree], Tree], at: Any, tuning: Tree) -> Tree:
         """`retune(at, tuning)` on the steps that measure curvature, and otherwise `tuning`."""
 
+        @jax.named_scope("retune")
         def once(zero: Array, tuning: Tree) -> Tree:
             # Adding the loop's counter keeps XLA from hoisting the work out, onto every step.
             return retune(jax.tree.map(lambda value: value + zero, at), tuning)

@@ -51,7 +51,8 @@ def draw_labels(noise: Noise, site: Site) -> Int[Array, " person"]:
 
 
 def class_sizes(labels: Int[Array, " person"], count: int) -> Float[Array, " class"]:
-    return jnp.zeros(count).at[labels].add(1)
+    """As a sum over people, which devices can share. A scatter would gather all the labels."""
+    return jax.nn.one_hot(labels, count, axis=0) @ jnp.ones(len(labels))
 
 
 def is_conjugate(mixture: Population) -> bool:

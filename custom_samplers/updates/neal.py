@@ -27,6 +27,11 @@ class _Seating(NamedTuple):
     sizes: Array
 
 
+def _sizes(labels: Array, slots: int) -> Array:
+    """By a scatter, since there can be as many slots as people."""
+    return jnp.zeros(slots).at[labels].add(1)
+
+
 def log_birth_odds(concentration: Array, people: int) -> Array:
     return jnp.log(concentration / (people - 1))
 
@@ -58,7 +63,7 @@ def births_and_deaths(
         new = jnp.where(sizes[old] == 1, jnp.where(joins, joined, old), founded)
         return advance(person, labels.at[person].set(new), sizes.at[old].add(-1).at[new].add(1))
 
-    start = advance(jnp.array(-1), labels, classes.class_sizes(labels, slots + people))
+    start = advance(jnp.array(-1), labels, _sizes(labels, slots + people))
     return lax.while_loop(lambda seating: seating.person < people, visit, start).labels
 
 
@@ -74,7 +79,7 @@ def partial_gibbs(noise: Noise, labels: Labels, fit: Float[Array, "person class"
 
     # The winner of a race of exponentials is a categorical draw, and needs no running sum.
     speeds = fit / noise.exponential(fit.shape)
-    return lax.scan(visit, classes.class_sizes(labels, len(slots)), (labels, speeds))[1]
+    return lax.scan(visit, _sizes(labels, len(slots)), (labels, speeds))[1]
 
 
 def update_labels(
@@ -94,7 +99,7 @@ def update_labels(
         labels = births_and_deaths(noise, values, labels, pool, slots, concentration)
 
     # Newborn classes move from the pool into free slots.
-    sizes = classes.class_sizes(labels, slots + len(values))
+    sizes = _sizes(labels, slots + len(values))
     kept = jnp.argsort(sizes == 0, stable=True)[:slots]
     labels = jnp.argmax(labels[:, None] == kept, axis=1).astype(labels.dtype)
     z = z | {name: pool_values[name][kept] for name in mixture.classes}

@@ -7,6 +7,7 @@ each device runs its own together, under `vmap`. Sharded, they take turns on all
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -104,7 +105,7 @@ class Runner:
             return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type, sharding=whole)
 
         state = jax.tree.map(like, lowered.out_info)
-        with ThreadPoolExecutor(1) as pool:
+        with ThreadPoolExecutor(1) as pool, shards.active() if shards else nullcontext():
             starter = pool.submit(lowered.compile)
             blocks = {
                 (device, size): run.lower([state] * size, copies[device], 0, 0).compile()
@@ -114,7 +115,9 @@ class Runner:
         self._groups, self._lock = [], threading.Lock()
         for device, size in dealt:
             indices = range(len(self.chains), len(self.chains) + size)
-            own = [Chain(jax.device_put(starter.result()(words, k, home), device)) for k in indices]
+            # Each is awaited: two programs in flight would cross their exchanges between processes.
+            starts = [jax.block_until_ready(starter.result()(words, k, home)) for k in indices]
+            own = [Chain(jax.device_put(state, device)) for state in starts]
             self.chains += own
             self._groups.append(_Group(own, blocks[device, size], copies[device]))
         self._threads = cores(self._groups[0].block) if placement.is_cpu else len(dealt)

@@ -1,6 +1,7 @@
 """One chain over many devices: each holds a share of the people, and XLA adds up what is shared."""
 
 from collections.abc import Collection
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,10 @@ class Shards:
     @property
     def whole(self) -> NamedSharding:
         return NamedSharding(self.mesh, PartitionSpec())
+
+    def active(self) -> AbstractContextManager[None]:
+        """Tells the kernels, while they are traced, that they will run on a mesh."""
+        return jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh)
 
     def _axis(self, shape: tuple[int, ...]) -> int | None:
         return next((k for k, length in enumerate(shape) if length in self.lengths), None)
