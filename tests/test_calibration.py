@@ -3,8 +3,10 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from jax import lax
 from monte_carlo import FALSE_ALARM, compiled, constrained
@@ -18,15 +20,20 @@ from zoo.inference.samplers import SAMPLERS
 REPLICATES, DRAWS, THIN, WARMUP, BINS = 300, 19, 25, 300, 5
 
 
-def ranks(model, sampler, design, with_outcome):
+def sampled(site, key):
+    rows = site["value"].shape[: site["value"].ndim - site["fn"].event_dim]
+    return site["fn"].expand(rows).sample(key)
+
+
+def ranks(model, sampler, design, with_outcome, simulate=sampled):
+    thin = 4 if sampler == "nuts" else THIN
     kernel, recorder = SAMPLERS[sampler].kernel(model), Recorder(model, design)
 
     def replicate(key):
         prior_key, data_key, record_key, chain_key = jax.random.split(key, 4)
         trace = handlers.trace(handlers.seed(model, prior_key)).get_trace(design)
         observed = next(site for site in trace.values() if site.get("is_observed"))
-        rows = observed["value"].shape[: observed["value"].ndim - observed["fn"].event_dim]
-        data = with_outcome(design, observed["fn"].expand(rows).sample(data_key))
+        data = with_outcome(design, simulate(observed, data_key))
         truth = recorder.record(
             record_key, data, {name: trace[name]["value"] for name in recorder.latent}
         )
@@ -38,7 +45,7 @@ def ranks(model, sampler, design, with_outcome):
             ).parameters
 
         start = kernel.init(chain_key, WARMUP, None, (data,), {})
-        draws = lax.scan(draw, start, np.array([WARMUP + THIN] + [THIN] * (DRAWS - 1)))[1]
+        draws = lax.scan(draw, start, np.array([WARMUP + thin] + [thin] * (DRAWS - 1)))[1]
         return (draws < truth.parameters).sum(0), (draws == truth.parameters).sum(0)
 
     keys = jax.random.split(jax.random.key(0), REPLICATES)
@@ -55,6 +62,7 @@ def assert_uniform(ranks):
 
 # Under the wide default priors most simulated choices would be deterministic.
 NARROW = dist.Normal(0.0, 1.0)
+SHARED = {"fixed": "quality", "priors": {"coef": NARROW}}
 FLEXIBLE = zoo.LogitProbit(
     flexible="price + quality", priors={"flexible_loc": NARROW, "normal_loc": NARROW}
 )
@@ -129,3 +137,59 @@ def test_demand(name):
     narrow = {"Nonhomothetic": ["log_k", "log_tau"], "Variety": ["logit_alpha"]}[name]
     model = getattr(zoo, name)(priors=dict.fromkeys(["coef", *narrow], dist.Normal(0.0, 0.7)))
     assert_uniform(ranks(model, "hierarchical", model.design(simulation.data), with_counts))
+
+
+@pytest.mark.calibration
+def test_packaged_goods():
+    # One pack a brand: with more, the likelihood allows purchases that the theory never makes.
+    simulation = zoo.Logit.simulate(people=6, tasks=3)
+    table = simulation.table.eval("price = price + 0.1").assign(size=1.0, budget=5.0)
+    data = zoo.ChoiceData.from_long(table.assign(brand=table["alternative"]), **simulation.layout)
+    priors = dict.fromkeys(["coef", "log_ratio"], dist.Normal(0.0, 0.7))
+    model = zoo.PackagedGoods(budget="budget", priors=priors)
+    assert_uniform(ranks(model, "hierarchical", model.design(data), with_counts))
+
+
+@pytest.mark.calibration
+def test_density():
+    priors = {"density_loc": NARROW, "density_covariance": dist.InverseWishart(5.0, np.eye(1))}
+    model = zoo.Density(outcome="x", classes=8, priors=priors)
+    design = model.design(pd.DataFrame({"x": np.arange(10.0)}))
+    assert_uniform(ranks(model, "blocked", design, lambda d, y: dataclasses.replace(d, values=y)))
+
+
+@pytest.mark.calibration
+def test_gamma_logit():
+    table = pd.DataFrame({"x": np.repeat([1.0, 2, 3], 20), "y": np.arange(60) % 4 == 0})
+    model = zoo.GammaLogit(outcome="y", terms="0 + x")
+    design = model.design(table)
+    zero, one = (np.repeat(design.codes[first::20], 20) for first in (1, 0))
+
+    def with_outcome(design, y):
+        return dataclasses.replace(design, y=y, codes=jnp.where(y, one, zero))
+
+    def simulate(site, key):
+        return site["fn"].replicate(key)[1]
+
+    assert_uniform(ranks(model, "nuts", design, with_outcome, simulate))
+
+
+@pytest.mark.calibration
+@pytest.mark.parametrize(
+    "model",
+    [
+        zoo.LatentClass(segmented="price", **SHARED),
+        zoo.Monotone(decreasing="price", degree=2, **SHARED),
+        zoo.DistributionFree(special="price", classes=1, components=2, **SHARED),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_segments(model):
+    def from_the_shares(site, key):
+        outcome = site["fn"]
+        return outcome.given(jnp.exp(outcome.log_shares)).sample(key)
+
+    design = model.design(zoo.Logit.simulate(people=10, tasks=3).data)
+    found = ranks(model, "nuts", design, with_counts, from_the_shares)
+    # The other rows depend on the order of the segments.
+    assert_uniform(found[:, [Recorder(model, design).names.index("coef[quality]")]])

@@ -100,7 +100,9 @@ class OrderedProbit(RegressionModel):
         count = len(design.levels) - 1
         coef = coefficients(design.x, priors)
         prior = Sorted(priors.location("cut", jnp.ones(count)))
-        shares = jnp.cumsum(jnp.bincount(design.y, length=count + 1))[:-1] / len(design.y)
+        # The halves keep the start finite and rising if simulated outcomes skip a category.
+        sizes = jnp.bincount(design.y, length=count + 1) + 0.5
+        shares = jnp.cumsum(sizes)[:-1] / sizes.sum()
         cuts = numpyro.sample("sorted_cut", prior, infer=hidden() | {"start": ndtri(shares)})
         if not (priors.classic or "cut" in priors.replacements):
             cuts += coef @ design.x.centre
