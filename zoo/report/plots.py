@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from zoo import analysis
 from zoo.analysis.densities import class_weights, population_terms
@@ -199,5 +199,7 @@ def plot_samplers(table: pd.DataFrame) -> Figure:
         rows, [text(name) + note for name, note in zip(table.index, notes, strict=True)]
     )
     axes.set(xscale="log", xlabel="Effective draws a second", ylim=(len(table) - 0.5, -0.5))
+    axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    axes.xaxis.set_major_formatter("{x:g}")
     figure.legend(frameon=False, loc="outside upper center", ncols=2)
     return figure
