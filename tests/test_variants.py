@@ -5,7 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from monte_carlo import assert_same_posterior
+from monte_carlo import assert_same_posterior, excess
 
 import zoo
 from zoo import simulation
@@ -73,6 +73,19 @@ def test_a_variant_on_normal_tastes(variant):
     assert_same_posterior(
         ours, zoo.fit(variant, design, sampler="nuts", warmup=400, draws=1000, **RUN)
     )
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "hierarchical"])
+def test_sticks_that_round_to_one_leave_the_concentration_its_prior(sampler):
+    def model(_):
+        log_concentration = numpyro.sample("log_concentration", dist.Normal(-3.0, 0.3))
+        prior = dist.Beta(1.0, jnp.exp(log_concentration)).expand([10]).to_event(1)
+        numpyro.sample("sticks", prior, infer={"row": None})
+        with numpyro.plate("person", 2):
+            numpyro.sample("y", dist.Normal(numpyro.sample("own", dist.Normal())), obs=jnp.zeros(2))
+
+    fit = zoo.fit(model, None, sampler=sampler, draws=1000, **RUN)
+    assert excess(fit._groups["posterior"]["log_concentration"].to_numpy()[..., None], -3.0) < 1
 
 
 @pytest.mark.calibration

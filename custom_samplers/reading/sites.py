@@ -16,6 +16,7 @@ from numpyro.distributions.util import sum_rightmost
 from custom_samplers import linalg
 from custom_samplers.distributions import CappedInverseWishart
 from custom_samplers.errors import refusal
+from custom_samplers.logits import BetaLogit
 
 PLATE = "person"
 
@@ -53,6 +54,9 @@ class Program:
                 return z.get(name)
             transform = biject_to(site["fn"].support)
             value = transform(z[name])
+            if family(site) is dist.Beta:
+                site["logit"] = z[name]
+                return value
             log_det = transform.log_abs_det_jacobian(z[name], value)
             site["log_det"] = sum_rightmost(
                 log_det, log_det.ndim - value.ndim + site["fn"].event_dim
@@ -85,6 +89,8 @@ def stored(site: Site, direct: Collection[str]) -> Array:
 
 def log_density(site: Site) -> Array:
     """By batch element, with the site's scale and the Jacobian of its constraint."""
+    if "logit" in site:
+        return logit_prior(site).log_prob(site["logit"])
     log_prob = site["fn"].log_prob(site["value"])
     if site["scale"] is not None:
         log_prob = site["scale"] * log_prob
@@ -126,6 +132,11 @@ def core(distribution: dist.Distribution) -> dist.Distribution:
 def family(site: Site) -> type | None:
     """The exact class of the site's distribution. A scaled site belongs to no family."""
     return type(core(site["fn"])) if site["scale"] is None else None
+
+
+def logit_prior(site: Site) -> dist.Distribution:
+    """Of a Beta site."""
+    return BetaLogit(core(site["fn"])).expand(site["fn"].shape()).to_event(site["fn"].event_dim)
 
 
 def normal_prior(site: Site) -> tuple[Array, Array]:

@@ -5,6 +5,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from numpyro import handlers
 from numpyro.infer import NUTS, init_to_sample
 from numpyro.infer.mcmc import MCMCKernel
 
@@ -27,6 +31,8 @@ from custom_samplers.reading.start import central_value
 from custom_samplers.reading.structure import read_structure
 from zoo.specification import Model
 
+_TAIL_LOGIT = 4.0  # past this, a stick leaves the later classes under 2%
+
 
 class Sampler(NamedTuple):
     kernel: Callable[..., MCMCKernel]
@@ -45,9 +51,28 @@ def _nuts_start(site: Site | None = None) -> Any:
     return init_to_sample(site) if sites.is_personal(site) else central_value(site)
 
 
+def _beta_as_logit(site: Site) -> Any:
+    if not sites.is_latent(site) or sites.family(site) is not dist.Beta or "start" in site["infer"]:
+        return None
+
+    def reparam(name: str, *_: Any) -> tuple[None, Any]:
+        # A logit's upper tail is as long as 1 / concentration. Stretched by that, it is no funnel.
+        prior, stretch = sites.logit_prior(site), 1 / sites.core(site["fn"]).concentration0 - 1
+        flat = dist.Normal().expand(prior.shape()).to_event(prior.event_dim).mask(False)
+        free = numpyro.sample(f"{name}_free", flat)
+        logit = free + stretch * jax.nn.softplus(free - _TAIL_LOGIT)
+        log_slope = jnp.log1p(stretch * jax.nn.sigmoid(free - _TAIL_LOGIT))
+        log_slope = log_slope.sum(tuple(range(-prior.event_dim, 0)))
+        numpyro.factor(f"{name}_prior", prior.log_prob(logit) + log_slope)
+        return None, dist.transforms.SigmoidTransform()(logit)
+
+    return reparam
+
+
 def _nuts(model: Callable[..., Any]) -> NUTS:
+    exact = handlers.reparam(with_ghk_uniforms(model), _beta_as_logit)
     # NumPyro shrinks variances towards 0.001, which ruins a coefficient in small units.
-    return NUTS(with_ghk_uniforms(model), init_strategy=_nuts_start, regularize_mass_matrix=False)
+    return NUTS(exact, init_strategy=_nuts_start, regularize_mass_matrix=False)
 
 
 _PEOPLE, _LATENTS = ("person_step",), ("keep_latents",)
