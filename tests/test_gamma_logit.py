@@ -5,6 +5,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from helpers import assert_mean, fit_at, reference
@@ -191,12 +192,22 @@ def test_one_occasion_each_gives_a_ridge():
     assert abs(estimate["mean"] - 70) < stats.norm.isf(5e-4) * estimate["sd"]
 
 
+FIRM_SITES = {
+    "gamma": ["shape"],
+    "multivariate": ["shape"],
+    "freund": ["rate", "later_rate"],
+    "arnold-strauss": ["rate", "interaction"],
+}
+
+
 @pytest.mark.calibration
 @pytest.mark.filterwarnings("ignore::zoo.ConvergenceWarning", "ignore::zoo.InputWarning")
-@pytest.mark.parametrize("tastes", ["gamma", "multivariate", "freund", "arnold-strauss"])
+@pytest.mark.parametrize("tastes", FIRM_SITES)
 def test_the_closed_form_agrees_with_sampling_each_households_tastes(tastes):
-    table = zoo.GammaLogit.simulate(people=150, tasks=3, scale=[0.2, 0.1], shape=[2, 2]).table
+    table = zoo.GammaLogit.simulate(people=60, tasks=2, scale=[0.2, 0.1], shape=[2, 2]).table
     options = {"outcome": "y", "person": "household", "terms": "0 + x1 + x2", "tastes": tastes}
+    # Under the wide default priors the sampled tastes make a funnel, in which NUTS barely moves.
+    options["priors"] = {site: dist.LogNormal(1.0, 0.3) for site in FIRM_SITES[tastes]}
     models = [zoo.GammaLogit(**options, sample_tastes=sampled) for sampled in (False, True)]
     assert_same_posterior(
         *(zoo.fit(m, table, chains=2, until_ess=150, progress=False) for m in models)

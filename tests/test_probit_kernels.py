@@ -198,7 +198,7 @@ def test_agreement_with_nuts(example, samplers):
     run = partial(zoo.fit, *example(), chains=2, progress=False)
     nuts = run(sampler="nuts", warmup=400, draws=800)
     for sampler in samplers:
-        assert_same_posterior(run(sampler=sampler, draws=1500), nuts)
+        assert_same_posterior(run(sampler=sampler, draws=1500, until_ess=200), nuts)
 
 
 @pytest.mark.parametrize(

@@ -207,6 +207,13 @@ class FreundTastes(PositiveTastes):
         exponentials = jax.random.exponential(keys[1], self.shape(sample_shape))
         return self._lifetimes(exponentials, survivor.astype(int))
 
+    def draw(self, name: str, **options: Any) -> Array:
+        # The density jumps where the lifetimes are equal, which would stall a gradient sampler.
+        clocks = numpyro.sample(name, dist.Exponential(jnp.ones(2)).to_event(1), **options)
+        alone = clocks / self.rate
+        first = alone.min(-1, keepdims=True)
+        return first + (alone - first) * self.rate / self.later_rate
+
 
 def _log_scaled_exp1(a: Array) -> Array:
     """log(exp(a) E1(a)): the mean of 1 / (a + an exponential), by the trapezoid rule in its log."""
