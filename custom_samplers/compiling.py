@@ -10,6 +10,8 @@ from jax import Array
 
 Arrays = dict[int, Array]
 
+# YNNPACK's fused reductions are slow on small arrays, and in jaxlib 0.10 crash on some large ones.
+_ALWAYS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # For code that runs once, where optimising takes longer than it saves.
 _ONCE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # Chains already fill the cores. Splitting a step's small arrays over threads only slows them.
@@ -17,7 +19,6 @@ _ONE_CHAIN = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
     "xla_llvm_disable_expensive_passes": True,
 }
@@ -32,7 +33,7 @@ def compiler_options(once: bool) -> dict[str, Any]:
 
 @functools.cache
 def _cpu_options(once: bool) -> dict[str, Any]:
-    options: dict[str, Any] = _ONCE if once else _ONE_CHAIN
+    options: dict[str, Any] = _ALWAYS | (_ONCE if once else _ONE_CHAIN)
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:

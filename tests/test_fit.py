@@ -272,3 +272,12 @@ def test_bad_options(changes, options, message):
     simulation = zoo.LogitProbit.simulate(people=4, tasks=2)
     with pytest.raises(zoo.InputError, match=message):
         zoo.fit(dataclasses.replace(simulation.model, **changes), simulation.data, **options)
+
+
+@pytest.mark.calibration
+@pytest.mark.filterwarnings("ignore::zoo.ConvergenceWarning")
+def test_ten_thousand_people_start_and_stay_finite():
+    simulation = zoo.LogitProbit.simulate(people=10_000, tasks=12)
+    data = zoo.ChoiceData.from_long(simulation.table.query("store != 'F'"), **simulation.layout)
+    fit = zoo.fit(simulation.model, data, chains=1, warmup=0, draws=8, thin=1, **QUIET)
+    assert np.isfinite(fit.people()).all(axis=None)
