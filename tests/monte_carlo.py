@@ -37,14 +37,12 @@ def excess(draws, expected, expected_error=0.0):
     return np.max(np.abs(mean - expected) / np.hypot(error, expected_error)) / z_limit(len(mean))
 
 
-def assert_same_posterior(first, second):
+def assert_same_posterior(first, second, apart_from=()):
     """Means and second moments of two fits, with enough draws for the comparison to bite."""
     assert list(first.summary().index) == list(second.summary().index)
     assert min(fit.summary()["ess_bulk"].min() for fit in (first, second)) > 100
-    draws = [
-        with_squares(fit._groups["posterior"].to_stacked_array("x", ["chain", "draw"]).to_numpy())
-        for fit in (first, second)
-    ]
+    groups = [fit._groups["posterior"].drop_vars(apart_from) for fit in (first, second)]
+    draws = [with_squares(g.to_stacked_array("x", ["chain", "draw"]).to_numpy()) for g in groups]
     assert excess(draws[0], *mean_and_error(draws[1])) < 1
 
 

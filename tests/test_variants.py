@@ -111,5 +111,8 @@ def test_a_poisson_outcome_on_dirichlet_process_tastes():
 )
 def test_the_zoos_models(model):
     nuts = zoo.fit(model, choices(), sampler="nuts", draws=2000, **RUN)
+    # With two flexible terms NUTS opens a class too seldom, so see test_cluster_odds.py.
+    apart_from = ["clusters"] if getattr(model, "flexible", None) == "price + quality" else []
     for sampler in model.samplers[:-1]:
-        assert_same_posterior(zoo.fit(model, choices(), sampler=sampler, draws=3000, **RUN), nuts)
+        fit = zoo.fit(model, choices(), sampler=sampler, draws=3000, **RUN)
+        assert_same_posterior(fit, nuts, apart_from)
